@@ -1,0 +1,28 @@
+"""The three forms of a cost, behind one interface."""
+
+from jzot._costs.dense import DenseCost
+from jzot._costs.interface import Cost, Entries, Kernel
+from jzot._costs.pairwise import PairwiseCost
+from jzot._costs.sparse import SparseCost
+from jzot._pairwise import Pairwise
+from jzot._problem import Problem
+from jzot._pytrees import altered
+from jzot._sparse import Sparse
+
+__all__ = ["Cost", "Entries", "Kernel", "cost_of", "without_closure"]
+
+
+def without_closure(problem: Problem) -> Problem:
+    """The problem as pure data, fit to pass into a compiled function."""
+    if isinstance(problem.cost, Pairwise):
+        return altered(problem, cost=PairwiseCost.of(problem.cost, problem.dtype))
+    return problem
+
+
+def cost_of(problem: Problem) -> Cost:
+    cost = without_closure(problem).cost
+    if isinstance(cost, PairwiseCost):
+        return cost
+    if isinstance(cost, Sparse):
+        return SparseCost.of(cost, problem.allowed, problem.prior, problem.dtype)
+    return DenseCost(cost, problem.allowed, problem.prior, problem.dtype)  # type: ignore[arg-type]

@@ -1,0 +1,168 @@
+"""A cost computed from points, one block of rows at a time."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jzot._costs.blocks import Blocks
+from jzot._costs.dense import evaluate, product
+from jzot._costs.interface import Entries, Weigh
+from jzot._pairwise import Pairwise
+from jzot._sparse import operand
+
+# Large enough to share among cores, small enough to stay in their cache.
+_PAIRS_PER_BLOCK = 2**20
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """A traced cost function. It equals another, and shares its compilation, if both are one function doing the same."""
+
+    function: Callable[[Any, Any], Array]
+    text: str
+    jaxpr: Any = dataclasses.field(compare=False)
+
+    def __call__(self, constants: list[Array], x: Any, y: Any) -> Array:
+        return jax.core.eval_jaxpr(self.jaxpr, constants, *jax.tree.leaves((x, y)))[0]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class PairwiseCost:
+    x: Any
+    y: Any
+    constants: list[Array]
+    program: Program = dataclasses.field(metadata={"static": True})
+    dtype: Any = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, cost: Pairwise, dtype: Any) -> "PairwiseCost":
+        """Trace the cost function, so that what it closes over becomes data that derivative rules can see."""
+        pair = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), (cost.x, cost.y))
+        # A new lambda defeats JAX's cache of traces, which would keep the old value of a variable that has changed.
+        traced, result = jax.make_jaxpr(lambda x, y: cost.cost_fn(x, y), return_shape=True)(*pair)
+        if getattr(result, "shape", None) != ():
+            raise ValueError(f"cost_fn must return a scalar for one source and one target, but returned {result}.")
+        return cls(cost.x, cost.y, list(traced.consts), Program(cost.cost_fn, str(traced), traced.jaxpr), dtype)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(jax.tree.leaves(self.x)[0]), len(jax.tree.leaves(self.y)[0])
+
+    def fold(
+        self,
+        entries: Entries,
+        visit: Callable[[Array, Any, Any], tuple[Any, Any]],
+        initial: Any = None,
+        per_row: Any = None,
+    ) -> tuple[Any, Any]:
+        """Run `carry, outputs = visit(block, carry, per_row)` over the blocks of rows.
+
+        Returns one carry for each device, stacked, and the outputs for all rows.
+        """
+        m, n = self.shape
+        blocks = Blocks.of(jax.tree.leaves(self.x)[0], max(1, min(max(8, _PAIRS_PER_BLOCK // n), m // 2)))
+        costs = jax.vmap(jax.vmap(self.program, (None, None, 0)), (None, 0, None))
+
+        # The backward pass computes each block again, since saving them all would store the matrix.
+        @jax.checkpoint
+        def step(carry: Any, inputs: Any) -> tuple[Any, Any]:
+            (x, sources), real, values = inputs
+            cost = jnp.where(real[:, None], costs(self.constants, x, self.y).astype(self.dtype), jnp.inf)
+            return visit(evaluate(entries._replace(sources=sources), cost, jnp.zeros((), self.dtype)), carry, values)
+
+        # Padding repeats a real point, where the cost function is known to be harmless.
+        inputs = blocks.split((self.x, entries.sources), "edge"), *blocks.split((jnp.ones(m, bool), per_row))
+        carries, outputs = jax.vmap(lambda local: lax.scan(step, initial, local))(inputs)
+        return carries, jax.tree.map(blocks.merge, outputs)
+
+    def well_formed(self) -> Array:
+        return jnp.array(True)
+
+    def matrix(self, entries: Entries) -> "PairwiseMatrix":
+        return PairwiseMatrix(self, entries)
+
+    def row_max(self, entries: Entries, initial: float) -> Array:
+        return self.fold(entries, lambda block, *_: (None, block.max(axis=1, initial=initial)))[1]
+
+    def column_max(self, entries: Entries, initial: float) -> Array:
+        start = jnp.full(self.shape[1], initial, jnp.int32 if isinstance(initial, int) else self.dtype)
+        return self.fold(entries, lambda block, most, _: (jnp.maximum(most, block.max(axis=0)), None), start)[0].max(0)
+
+    def total(self, entries: Entries) -> Array:
+        return self.fold(entries, lambda block, *_: (None, block.sum(axis=1)))[1].sum()
+
+    def kernel(self, entries: Entries) -> "PairwiseMatrix":
+        return PairwiseMatrix(self, entries)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class PairwiseMatrix:
+    """A matrix that is computed block by block whenever it is used: `plan @ y`, `plan.T @ x` or `plan.todense()`."""
+
+    cost: PairwiseCost
+    entries: Entries
+    transposed: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.cost.shape[::-1] if self.transposed else self.cost.shape
+
+    @property
+    def dtype(self) -> Any:
+        return self.cost.dtype
+
+    @property
+    def T(self) -> "PairwiseMatrix":
+        return dataclasses.replace(self, transposed=not self.transposed)
+
+    def __repr__(self) -> str:
+        return f"PairwiseMatrix(shape={self.shape}, dtype={self.dtype})"
+
+    def __matmul__(self, other: Any) -> Array:
+        return self._multiply(operand(self.shape, other))
+
+    @jax.jit
+    def _multiply(self, other: Array) -> Array:
+        if not self.transposed:
+            return self.cost.fold(self.entries, lambda block, *_: (None, product("ij,j...->i...", block, other)))[1]
+        zero = jnp.zeros((self.shape[0], *other.shape[1:]), jnp.result_type(self.dtype, other))
+        return self._accumulate(lambda block, x: (product("ij,i...->j...", block, x), None), zero, other)[0]
+
+    @jax.jit
+    def todense(self) -> Array:
+        """The whole array."""
+        if jax.tree.leaves(self.entries.targets)[0].ndim > 1:
+            return jax.vmap(PairwiseMatrix.todense)(self)
+        matrix = self.cost.fold(self.entries, lambda block, *_: (None, block))[1]
+        return matrix.T if self.transposed else matrix
+
+    def sweep(self, scaling: Array, weigh: Weigh, weights: Array, rough: bool = False) -> tuple[Array, Array]:
+        def visit(block: Array, weights: Array) -> tuple[Array, Array]:
+            rows = product("ij,j->i", block, scaling)
+            return product("ij,i->j", block, weigh(rows, weights)), rows
+
+        return self._accumulate(visit, jnp.zeros_like(scaling), weights)[::-1]
+
+    def gram(self, weights: Array) -> Array:
+        zero = jnp.zeros((self.shape[1],) * 2, self.dtype)
+        return self._accumulate(
+            lambda block, w: (product("ij,ik->jk", block, w[:, None] * block), None), zero, weights
+        )[0]
+
+    def _accumulate(self, visit: Callable[[Array, Array], Any], zero: Array, per_row: Array) -> tuple[Array, Any]:
+        """The sum over all blocks of `visit`'s first result, by Kahan's method, and its second for all rows."""
+
+        def add(block: Array, carry: tuple[Array, Array], values: Array) -> tuple[tuple[Array, Array], Any]:
+            total, lost = carry
+            term, outputs = visit(block, values)
+            term = term + lost
+            return (total + term, lax.stop_gradient(term - ((total + term) - total))), outputs
+
+        (totals, _), outputs = self.cost.fold(self.entries, add, (zero, zero), per_row)
+        return totals.sum(axis=0), outputs

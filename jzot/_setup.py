@@ -1,0 +1,61 @@
+"""The problem as the solver sees it: one dtype, masses in units of the sources' total, any form of cost."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jzot import _arrays
+from jzot._costs import Cost, cost_of
+from jzot._marginal import Marginal
+from jzot._problem import Problem
+
+
+class Setup(NamedTuple):
+    cost: Cost
+    source: Marginal
+    target: Marginal
+    epsilon: Array
+    unit: Array
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Setup":
+        cost = cost_of(problem)
+        source, target, epsilon, gamma, source_gamma = (
+            jnp.asarray(value, cost.dtype)
+            for value in (problem.source, problem.target, problem.epsilon, problem.gamma, problem.source_gamma)
+        )
+        # A mass of zero stays out, and so has no derivative.
+        source, target = jnp.where(source > 0, source, 0), jnp.where(target > 0, target, 0)
+        total = source.sum()
+        unit = lax.stop_gradient(jnp.where(total > 0, total, 1))
+        source, target, total = source / unit, target / unit, total / unit
+        # The totals of a balanced problem may differ by rounding, which no plan could make up.
+        rescale = is_balanced(problem) & (target.sum() > 0)
+        target = target * jnp.where(rescale, total / jnp.where(rescale, target.sum(), 1), 1)
+        capacity = None
+        if problem.capacity is not None:
+            # A firm target either fits its capacity or makes the problem infeasible; its rule ignores it.
+            capacity = jnp.where(gamma == jnp.inf, jnp.inf, jnp.asarray(problem.capacity, cost.dtype))
+            capped = capacity < jnp.inf
+            capacity = jnp.where(capped, jnp.where(capped, capacity, 0) / unit, jnp.inf)
+            capacity = jnp.broadcast_to(capacity, target.shape)
+        return cls(cost, Marginal.of(source, source_gamma), Marginal.of(target, gamma, capacity), epsilon, unit)
+
+
+def is_balanced(problem: Problem) -> Array:
+    """Whether both marginals are exact. This and the two tests below work on host arrays too."""
+    return (problem.source_gamma == jnp.inf) & ((problem.gamma == jnp.inf) | (problem.target == 0)).all()
+
+
+def totals_differ(problem: Problem) -> Array:
+    supply, demand = (mass.astype(problem.dtype).sum() for mass in (problem.source, problem.target))
+    return abs(supply - demand) > _arrays.rounding(problem.source, problem.target) * supply
+
+
+def over_capacity(problem: Problem) -> Array:
+    """Whether a firm target must take more than it may."""
+    if problem.capacity is None:
+        return jnp.array(False)
+    limit = problem.capacity * (1 + _arrays.rounding(problem.target, problem.capacity))
+    return ((problem.gamma == jnp.inf) & (problem.target > limit)).any()

@@ -1,0 +1,94 @@
+"""What a solve returns."""
+
+import dataclasses
+import enum
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jzot._pytrees import concrete
+
+
+class ConvergenceWarning(UserWarning):
+    """An eager `solve` or `fit` ended without meeting its tolerance."""
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. `Status(int(solution.status)).message` says what to do about it."""
+
+    CONVERGED = 0
+    MAX_ITER = 1
+    STALLED = 2
+    INFEASIBLE = 3
+    INVALID_INPUT = 4
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The plan meets tol.",
+    Status.MAX_ITER: (
+        "The sweeps ran out. Raise max_iter, go on from init=solution.target_potential, or raise epsilon. "
+        "If targets are firm or capped, jzot.diagnose(problem) says whether any plan exists."
+    ),
+    Status.STALLED: (
+        "This dtype can do no better. Raise tol, or use float64: jax.config.update('jax_enable_x64', True). "
+        "If the objective is not finite, rescale the costs or masses."
+    ),
+    Status.INFEASIBLE: (
+        "No plan meets the exact marginals and capacities over the allowed pairs. jzot.diagnose(problem) names the "
+        "bottleneck. Use a finite gamma, raise capacity, or allow more pairs."
+    ),
+    Status.INVALID_INPUT: "A value is out of range. Solve this problem outside jit and vmap for an error that names it.",
+}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """The optimal plan and what describes it. A pytree, so it survives `jit`, `vmap` and `scan`.
+
+    Attributes:
+        plan: The mass on each pair: an array, a `Sparse` or a blockwise operator, as the cost is.
+        objective: The minimum of the expression in `Problem`; a lower bound on it if the solve did not converge.
+        transport_cost: The sum of plan times cost.
+        source_marginal: The plan's row sums.
+        target_marginal: The plan's column sums.
+        source_potential: f in `plan = prior * exp((f + g - cost) / epsilon)`; `-inf` for a source of no mass.
+        target_potential: g likewise. Pass it as `init` to start a nearby problem from here.
+        status: A `Status`, as an integer array.
+        converged: Whether the plan meets `tol`.
+        iterations: The sweeps used. A sweep is one product with the kernel and one with its transpose.
+        residual: The L1 violation of the optimality conditions, over the plan's total mass.
+    """
+
+    plan: Any
+    objective: Array
+    transport_cost: Array
+    source_marginal: Array
+    target_marginal: Array
+    source_potential: Array
+    target_potential: Array
+    status: Array
+    converged: Array
+    iterations: Array
+    residual: Array
+
+    def __repr__(self) -> str:
+        values = concrete((self.status, self.iterations, self.residual, self.objective, self.transport_cost))
+        if values is None or not all(isinstance(value, Array | np.ndarray | np.generic) for value in values):
+            return f"Solution(status={self.status!r}, objective={self.objective!r}, ...)"
+        status, iterations, residual, objective, transport_cost = map(np.asarray, values)
+        size = f"{self.source_marginal.shape[-1]} x {self.target_marginal.shape[-1]}, {objective.dtype}"
+        if status.ndim:
+            counts = ", ".join(f"{count} {each.name}" for each in Status if (count := np.sum(status == each)))
+            return f"Solution(batch of shape {status.shape}, {size}: {counts}; at most {iterations.max()} iterations)"
+        outcome = Status(int(status))
+        return (
+            f"Solution({size}: {outcome.name} after {iterations} iterations, residual {residual:.1e}, "
+            f"objective {objective:.6g}, transport_cost {transport_cost:.6g})"
+        ) + ("" if outcome == Status.CONVERGED else f"\n{outcome.message}")

@@ -1,0 +1,91 @@
+"""The sparse matrix that users give as a cost and get back as a plan."""
+
+import dataclasses
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jzot import _arrays
+from jzot._pytrees import altered, register
+
+
+@register
+@dataclasses.dataclass(frozen=True, init=False, eq=False)
+class Sparse:
+    """A matrix given by its pairs: `values[k]` stands at `(rows[k], cols[k])`, in any order.
+
+    As a cost, an absent pair is forbidden and a stored 0 is a cost of 0. A pair with a value of `inf` is padding,
+    whatever its indices. No other pair may appear twice.
+
+    >>> Sparse([0, 1], [1, 0], [2.0, 3.0], (2, 2)).todense().tolist()
+    [[0.0, 2.0], [3.0, 0.0]]
+    """
+
+    rows: Array
+    cols: Array
+    values: Array
+    shape: tuple[int, int] = dataclasses.field(metadata={"static": True})
+
+    def __init__(self, rows: Any, cols: Any, values: Any, shape: tuple[int, int]) -> None:
+        try:
+            height, width = map(operator.index, shape)
+        except (TypeError, ValueError):
+            raise ValueError(f"shape must be two fixed integers (m, n), not {shape!r}.") from None
+        values = _arrays.numbers("values", values)
+        _arrays.check_shape("values", values, (None,), "it must be a vector with one entry per pair")
+        if not _arrays.is_float(values):
+            # Weakly typed, so that integer costs take the precision of the masses.
+            values = jax.lax.convert_element_type(_arrays.floats(values, _arrays.working_dtype()), float)
+        vars(self).update(
+            rows=_indices("rows", rows, values),
+            cols=_indices("cols", cols, values),
+            values=values if isinstance(values, Array) else jnp.array(values),
+            shape=(height, width),
+        )
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    @property
+    def T(self) -> "Sparse":
+        return altered(self, rows=self.cols, cols=self.rows, shape=self.shape[::-1])
+
+    def __matmul__(self, other: Any) -> Array:
+        other = operand(self.shape, other)
+        values = self.values.reshape(-1, *[1] * (other.ndim - 1))
+        return jax.ops.segment_sum(values * other.at[self.cols].get(mode="clip"), self.rows, self.shape[0])
+
+    def todense(self) -> Array:
+        """The (m, n) array, with 0 for absent pairs."""
+        if self.values.ndim > 1:
+            return jax.vmap(Sparse.todense)(self)
+        return jnp.zeros(self.shape, self.dtype).at[self.rows, self.cols].add(self.values, mode="drop")
+
+
+def operand(shape: tuple[int, int], other: Any) -> Array:
+    """The right side of `matrix @ other`."""
+    array = jnp.asarray(_arrays.numbers("the right side of @", other))
+    if array.ndim not in (1, 2) or array.shape[0] != shape[1]:
+        raise ValueError(f"Cannot multiply a matrix of shape {shape} by an array of shape {array.shape}.")
+    return array
+
+
+def from_scipy(matrix: Any) -> Sparse:
+    pairs = matrix.tocoo()
+    return Sparse(pairs.row, pairs.col, pairs.data, pairs.shape)
+
+
+def _indices(name: str, value: Any, values: _arrays.Numbers) -> Array:
+    array = _arrays.numbers(name, value)
+    _arrays.check_shape(name, array, values.shape, f"values has shape {values.shape}")
+    if array.size and array.dtype.kind not in "iu":
+        raise TypeError(f"{name} must hold integers, but its dtype is {array.dtype}.")
+    if array.dtype.itemsize > 4:
+        # An index that is far out of range must not wrap around into it.
+        array = array.clip(0 if array.dtype.kind == "u" else -(2**31), 2**31 - 1)
+    return array.astype(np.int32) if isinstance(array, Array) else jnp.array(array, np.int32)
