@@ -1,5 +1,8 @@
 """Optimal transport with forbidden pairs, in JAX."""
 
+from jzot import plot
+from jzot._diagnose import diagnose
+from jzot._fit import fit
 from jzot._marginal import kl
 from jzot._pairwise import Pairwise
 from jzot._problem import Problem
@@ -19,6 +22,9 @@ __all__ = [
     "c_update",
     "d_init",
     "d_update",
+    "diagnose",
+    "fit",
     "kl",
+    "plot",
     "solve",
 ]

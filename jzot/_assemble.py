@@ -8,7 +8,6 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jzot._costs import Entries
-from jzot._dual import Dual
 from jzot._frame import Frame, is_allowed
 from jzot._implicit import Optimum
 from jzot._loop import Result
@@ -26,21 +25,18 @@ class Side(NamedTuple):
     full: Array
 
 
-def assemble(setup: Setup, result: Result, optimum: Optimum) -> Solution:
-    frame, epsilon = result.frame, setup.epsilon
-    dual = Dual(setup, frame, level=result.level)
-    scale = jnp.exp(optimum.log_scale)
+def assemble(setup: Setup, result: Result, iterations: Array, optimum: Optimum) -> Solution:
+    frame, epsilon, scale = result.frame, setup.epsilon, jnp.exp(optimum.log_scale)
+    rows, scaling, sums = optimum.sweep
 
-    log_rows = log_or_zero(optimum.rows, frame.source.open) + frame.source.open_lift + optimum.source_level
-    potential = dual.source.log_mass + jnp.log(setup.unit) - log_rows - frame.source.base / epsilon
-    scaling = dual.row_scaling(optimum.rows, dual.weights)
-    total = jnp.where(dual.source.exact, dual.source.mass, scale * scaling * optimum.rows)
-    source = Side(scaling, total, jnp.where(frame.source.open, dual.source.pull * potential, 0), jnp.array(False))
+    log_rows = log_or_zero(rows, frame.source.open) + frame.source.open_lift + optimum.source_level
+    potential = setup.source.log_mass + jnp.log(setup.unit) - log_rows - frame.source.base / epsilon
+    total = jnp.where(setup.source.exact, setup.source.mass, scale * scaling * rows)
+    source = Side(scaling, total, jnp.where(frame.source.open, setup.source.pull * potential, 0), jnp.array(False))
 
     potential = frame.target.base / epsilon + optimum.target_level + optimum.offset
-    scaling = jnp.exp(dual.log_scaling(optimum.offset))
-    full = dual.target.full(potential, dual.measure(optimum.offset, optimum.rows, optimum.sums).log_column)
-    target = Side(scaling, scale * scaling * optimum.sums, jnp.where(frame.target.open, potential, 0), full)
+    scaling = jnp.exp(optimum.offset + frame.target.open_lift)
+    target = Side(scaling, scale * scaling * sums, jnp.where(frame.target.open, potential, 0), result.full)
 
     void = jnp.where(result.faulty, jnp.nan, 1).astype(epsilon.dtype)
     unit = setup.unit * void
@@ -58,7 +54,7 @@ def assemble(setup: Setup, result: Result, optimum: Optimum) -> Solution:
         target_potential=void * jnp.where(setup.target.open, epsilon * target.potential, -jnp.inf),
         status=status,
         converged=status == Status.CONVERGED,
-        iterations=result.iterations,
+        iterations=iterations,
         residual=void * result.residual,
     )
 

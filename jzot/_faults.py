@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jzot._arrays import refuse
-from jzot._costs import Entries, cost_of
+from jzot._costs import Entries, allowed_entries, cost_of
 from jzot._costs.pairwise import PairwiseCost
 from jzot._frame import Frame, is_allowed
 from jzot._problem import Problem
@@ -89,7 +89,7 @@ def _bad_column(cost: Array, log_prior: Array, source: Any, target: Any) -> Arra
 def _name_pair(problem: Problem, row: int, column: int) -> None:
     cost, prior = problem.cost, problem.prior
     if isinstance(cost, Sparse):
-        index = np.flatnonzero(_allowed_pairs(problem, cost) & (cost.rows == row) & (cost.cols == column))[0]
+        index = np.flatnonzero(allowed_entries(problem) & (cost.rows == row) & (cost.cols == column))[0]
         value, weight = cost.values[index], 1 if prior is None else np.broadcast_to(prior, cost.values.shape)[index]
     elif isinstance(form := cost_of(problem), PairwiseCost):
         pair = jax.tree.map(lambda x: x[row], form.x), jax.tree.map(lambda y: y[column], form.y)
@@ -107,12 +107,8 @@ def _name_pair(problem: Problem, row: int, column: int) -> None:
     )
 
 
-def _allowed_pairs(problem: Problem, cost: Sparse) -> np.ndarray:
-    return np.asarray(cost_of(problem).matrix(Entries(lambda cost, *_: cost != jnp.inf)).values)
-
-
 def _check_pairs(problem: Problem, cost: Sparse) -> None:
-    allowed, rows, columns = _allowed_pairs(problem, cost), np.asarray(cost.rows), np.asarray(cost.cols)
+    allowed, rows, columns = allowed_entries(problem), np.asarray(cost.rows), np.asarray(cost.cols)
     for name, index, size in (("rows", rows, cost.shape[0]), ("cols", columns, cost.shape[1])):
         refuse(
             name, index, allowed & ((index < 0) | (index >= size)), f"is out of range: it must lie in 0 to {size - 1}"

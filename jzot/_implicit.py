@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jzot._components import components
-from jzot._dual import Dual
+from jzot._dual import Dual, Sweep
 from jzot._linear import Gauge, System
 from jzot._loop import Result
 from jzot._marginal import log_or_zero
@@ -23,8 +23,7 @@ class Optimum(NamedTuple):
     """The parts of a `Result` that move with the problem. The frame stays put, and the offset takes up its change."""
 
     offset: Array
-    rows: Array
-    sums: Array
+    sweep: Sweep
     log_scale: Array
     source_level: Array
     target_level: Array
@@ -32,8 +31,8 @@ class Optimum(NamedTuple):
 
 @jax.custom_jvp
 def forward_optimum(setup: Setup, result: Result, tol: Array) -> Optimum:
-    levels = (jnp.full_like(side, result.level) for side in (result.rows, result.sums))
-    return Optimum(result.offset, result.rows, result.sums, result.log_scale, *levels)
+    levels = (jnp.full_like(side, result.level) for side in (result.sweep.rows, result.offset))
+    return Optimum(result.offset, result.sweep, result.log_scale, *levels)
 
 
 @forward_optimum.defjvp
@@ -47,16 +46,16 @@ def _optimum_jvp(
         return Dual(setup, result.frame, level=result.level)
 
     fixed = dual_of(lax.stop_gradient(setup))
-    point = fixed.measure(result.offset, result.rows, result.sums)
-    share, full = point.share, fixed.target.full(fixed.base + point.offset, point.log_column)
+    point = fixed.measure(result.offset, result.sweep)
+    share, full = point.share, result.full
     source_labels, gauge = _gauge(lax.stop_gradient(setup), fixed, share, full)
 
-    def conditions(dual: Dual, offset: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+    def conditions(dual: Dual, offset: Array) -> tuple[Array, tuple[Sweep, Array]]:
         """Zero at the optimum. On a floating component the step need only be constant, and the mean offset is held."""
         point = dual.evaluate(offset)
         step = jnp.where(dual.target.open, dual.step(point), -offset)
         centred = gauge.ratio(share * (step + offset), share)
-        return centred - step, (point.rows, point.sums, dual.log_scale)
+        return centred - step, (point.sweep, dual.log_scale)
 
     _, (shift, direct) = jax.jvp(lambda setup: conditions(dual_of(setup), optimum.offset), (setup,), (tangents[0],))
     dual = dual_of(setup)
@@ -66,13 +65,13 @@ def _optimum_jvp(
     offset = lax.custom_linear_solve(lambda z: linear(z)[0], -shift, system.solve, system.solve_transposed)
     # Where there is no optimum there is no derivative.
     offset = offset * jnp.where(result.status >= Status.INFEASIBLE, jnp.nan, 1).astype(share.dtype)
-    rows, sums, log_scale = jax.tree.map(jnp.add, direct, linear(offset)[1])
+    sweep, log_scale = jax.tree.map(jnp.add, direct, linear(offset)[1])
 
     def levels(setup: Setup, offset: Array) -> Array:
         return _levels(dual_of(setup), offset, gauge, source_labels, full)
 
     _, level = jax.jvp(levels, (setup, optimum.offset), (tangents[0], offset))
-    return optimum, Optimum(offset, rows, sums, log_scale, level[source_labels], level)
+    return optimum, Optimum(offset, sweep, log_scale, level[source_labels], level)
 
 
 def _gauge(setup: Setup, dual: Dual, share: Array, full: Array) -> tuple[Array, Gauge]:

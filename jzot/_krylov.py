@@ -12,11 +12,11 @@ from jax import Array, lax
 
 class Iterate(NamedTuple):
     response: Array  # P z. From it `rhs + slope * P z` gives z one sweep further on, for free.
+    length: Array  # the largest entry of slope * P z
+    sweeps: Array
     residual: Array
     direction: Array
     squared_norm: Array
-    sweeps: Array
-    broken: Array
 
 
 def conjugate_gradients(
@@ -27,35 +27,29 @@ def conjugate_gradients(
     tolerance: Array | float,
     max_sweeps: Array | int,
     radius: Array | float = jnp.inf,
-) -> tuple[Array, Array, Array]:
-    """P z, the sweeps used, and whether the residual fell to `tolerance` of the right side's norm."""
+) -> tuple[Array, Array, Array, Array]:
+    """P z, its length, the sweeps used, and whether the residual fell to `tolerance` of the right side's norm."""
     # The system is symmetric under these weights. Entries of no slope are already solved.
-    weights = jnp.where(slope > 0, share / jnp.where(slope > 0, slope, 1), 0)
-    size = jnp.max(abs(rhs) * jnp.sqrt(weights))
-    size = jnp.where(size > 0, size, 1)
-    rhs = rhs / size
+    weights, rhs = jnp.where(slope > 0, share / slope, 0), jnp.where(slope > 0, rhs, 0)
 
     def dot(x: Array, y: Array) -> Array:
-        return jnp.sum(weights * x * y)
-
-    goal = tolerance**2 * dot(rhs, rhs)
-
-    def unfinished(state: Iterate) -> Array:
-        inside = jnp.max(abs(slope * state.response)) * size < radius
-        return (state.squared_norm > goal) & (state.sweeps < max_sweeps) & inside & ~state.broken
+        return jnp.vdot(weights * x, y, precision=lax.Precision.HIGHEST)
 
     def advance(state: Iterate) -> Iterate:
         answer = response(state.direction)
         image = state.direction - slope * answer
         curvature = dot(state.direction, image)
-        length = jnp.where(curvature > 0, state.squared_norm / curvature, 0)
-        residual = state.residual - length * image
+        # Rounding can spoil the curvature. The NaN then ends the loop, unsolved, with what it had.
+        stride = jnp.where(curvature > 0, state.squared_norm / curvature, jnp.nan)
+        total = state.response + jnp.where(curvature > 0, stride * answer, 0)
+        residual = state.residual - stride * image
         squared_norm = dot(residual, residual)
         direction = residual + squared_norm / state.squared_norm * state.direction
-        return Iterate(
-            state.response + length * answer, residual, direction, squared_norm, state.sweeps + 1, length == 0
-        )
+        return Iterate(total, abs(slope * total).max(), state.sweeps + 1, residual, direction, squared_norm)
 
-    start = Iterate(jnp.zeros_like(rhs), rhs, rhs, dot(rhs, rhs), jnp.int32(0), jnp.array(False))
-    end = lax.while_loop(unfinished, advance, start)
-    return end.response * size, end.sweeps, end.squared_norm <= goal
+    start = Iterate(jnp.zeros_like(rhs), jnp.zeros((), rhs.dtype), jnp.int32(0), rhs, rhs, dot(rhs, rhs))
+    goal = tolerance**2 * start.squared_norm
+    end = lax.while_loop(
+        lambda s: (s.squared_norm > goal) & (s.sweeps < max_sweeps) & (s.length < radius), advance, start
+    )
+    return end.response, end.length, end.sweeps, end.squared_norm <= goal

@@ -61,15 +61,17 @@ class System(NamedTuple):
         first = self._respond(change)
         if n <= _MOST_TARGETS_FOR_DIRECT:
             return jnp.linalg.solve(self._matrix(slope), first)
-        rest, _, solved = conjugate_gradients(
+        # Squares of the right side must stay in range, whatever the scale of the loss.
+        size = jnp.max(abs(first) * jnp.sqrt(self.share)).clip(jnp.finfo(first.dtype).tiny)
+        rest, _, _, solved = conjugate_gradients(
             lambda move: self._respond(self.response.scaling * move),
             slope,
             self.share,
-            slope * first,
+            slope * first / size,
             self.tolerance,
             max_sweeps=10 * n + 10_000,
         )
-        return jnp.where(solved, first + rest, jnp.nan)
+        return jnp.where(solved, first + size * rest, jnp.nan)
 
     def _matrix(self, slope: Array) -> Array:
         """I - P * slope. The diagonal comes from the rows' known sums, since subtracting from 1 would cancel."""

@@ -1,7 +1,7 @@
-"""The accelerated d-update.
+"""The acceleration of the d-update.
 
-The plain update is slow because the rows answer each move and undo most of it. This one predicts their answer by
-conjugate gradients and hands the same rule the predicted totals. That is a damped Newton step, and with the
+The plain update is slow because the rows answer each move and undo most of it. Their answer is predicted here by
+conjugate gradients, and the same rule is handed the predicted totals. That is a damped Newton step. With the
 prediction scaled down to nothing it is the plain update again, which never fails.
 """
 
@@ -10,68 +10,63 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jzot._dual import Dual, Point, reach
+from jzot._dual import Dual, Point
 from jzot._krylov import conjugate_gradients
 
 _FORCING = 0.1
 _MOST_SWEEPS = 200
 _MOST_RETREATS = 4
-_FIRST_RADIUS = 4.0
 
 
-class Trust(NamedTuple):
-    """How far the prediction is believed."""
+class Prediction(NamedTuple):
+    """The fall of the log column totals that the next step counts on, and how far such predictions are trusted."""
 
+    relief: Array
+    length: Array  # the most that the relief moves a potential; 0 for a plain step
+    retreats: Array
     damping: Array
     radius: Array
 
     @classmethod
-    def initial(cls, dtype: jnp.dtype) -> "Trust":
-        return cls(jnp.array(0.1, dtype), jnp.array(_FIRST_RADIUS, dtype))
+    def none(cls, offset: Array) -> "Prediction":
+        zero = jnp.zeros((), offset.dtype)
+        return cls(jnp.zeros_like(offset), zero, jnp.int32(0), zero + 0.4, zero + 4)
 
+    def holds(self, dual: Dual, start: Point, trial: Point, best: Array) -> Array:
+        """Whether the trial is progress. Halving the best residual is proof enough, and spares a log for each row."""
+        noise = 4 * jnp.finfo(best.dtype).eps
+        obvious = (self.length == 0) | (trial.residual < best / 2)
+        return lax.cond(obvious, lambda: jnp.array(True), lambda: dual.rise(start, trial) <= noise)
 
-def accelerated_update(
-    dual: Dual, point: Point, trust: Trust, best: Array, tol: Array, budget: Array
-) -> tuple[Point, Trust, Array]:
-    """The next point, the new trust and the sweeps used, at most `budget`. `best` is the least residual so far."""
-    dtype = point.offset.dtype
-    step, slope = dual.step(point), dual.slope(point)
-    if dual.levelled:
-        step = step - jnp.sum(point.share * step)
-    kept = 1 - jnp.clip(trust.damping * jnp.minimum(1, point.residual), 4 * jnp.finfo(dtype).eps, 0.5)
-    relief, sweeps, _ = conjugate_gradients(
-        dual.response(point),
-        kept * slope,
-        point.share,
-        jnp.where(slope > 0, step, 0),
-        tolerance=jnp.maximum(_FORCING, 0.5 * tol / point.residual),
-        max_sweeps=jnp.minimum(_MOST_SWEEPS, budget - _MOST_RETREATS - 1),
-        radius=trust.radius,
-    )
-    length = jnp.max(abs(slope * relief))
-    relief = jnp.where(jnp.isfinite(length), kept * relief * jnp.minimum(1, trust.radius / length), 0)
+    def revised(
+        self, dual: Dual, trial: Point, held: Array, needed: Array, budget: Array
+    ) -> tuple["Prediction", Array]:
+        """A new prediction from a trial that held, or a quarter of this one; and the sweeps used, fewer than `budget`.
 
-    def attempt(carry: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
-        _, retreats, _ = carry
-        plain = (retreats == _MOST_RETREATS) | (sweeps == 0)
-        trial = dual.evaluate(
-            point.offset + dual.step(point, jnp.where(plain, 0, relief / 4 ** retreats.astype(dtype)))
+        `needed` is the factor by which the error must still fall, beyond which precision is wasted.
+        """
+        trusted = held & (self.retreats == 0)
+        damping = jnp.clip(self.damping * jnp.where(trusted, 0.25, jnp.where(held, 1, 4)), 1e-8, 1e4)
+        grown = jnp.clip(jnp.where(trusted, 2 * self.length, 0), self.radius, dual.reach / 2)
+        radius = jnp.where(held, grown, jnp.maximum(1, self.length / 4))
+
+        step, slope = dual.step(trial), dual.slope(trial)
+        if dual.levelled:
+            step = step - jnp.sum(trial.share * step)
+        kept = 1 - jnp.clip(damping * jnp.minimum(1, trial.residual), 4 * jnp.finfo(step.dtype).eps, 0.5)
+        relief, length, sweeps, _ = conjugate_gradients(
+            dual.response(trial),
+            kept * slope,
+            trial.share,
+            step,
+            tolerance=jnp.maximum(_FORCING, needed / 2),
+            max_sweeps=jnp.where(held, jnp.minimum(_MOST_SWEEPS, budget - 2), 0),
+            radius=radius,
         )
-        noise = 4 * jnp.finfo(dtype).eps
-        # Halving the residual is proof enough, and spares a logarithm for each row.
-        accepted = lax.cond(
-            plain | (trial.residual < best / 2), lambda: jnp.array(True), lambda: dual.rise(point, trial) <= noise
-        )
-        return trial, retreats + 1, accepted
-
-    trial, attempts, _ = lax.while_loop(lambda carry: ~carry[2], attempt, (point, jnp.int32(0), jnp.array(False)))
-    retreat = 4 ** (attempts - 1).astype(dtype)
-    trust = Trust(
-        jnp.clip(jnp.where(attempts == 1, trust.damping / 4, trust.damping * retreat), 1e-8, 1e4),
-        jnp.where(
-            attempts == 1,
-            jnp.clip(2 * jnp.minimum(length, trust.radius), trust.radius, reach(dtype) / 2),
-            jnp.maximum(1, jnp.fmin(length, trust.radius) / retreat),
-        ),
-    )
-    return trial, trust, sweeps + attempts
+        relief, length = jnp.where(held, kept * relief, self.relief), jnp.where(held, length, self.length)
+        retreats = jnp.where(held, 0, self.retreats + 1)
+        # The last sweep of the budget goes to a plain step, so that the loop ends on a point that holds.
+        plain = (retreats == _MOST_RETREATS) | (budget <= 1) | ~jnp.isfinite(length)
+        factor = jnp.where(held, jnp.minimum(1, radius / length), 0.25)
+        relief, length = jnp.where(plain, 0, factor * relief), jnp.where(plain, 0, factor * length)
+        return Prediction(relief, length, retreats, damping, radius), sweeps

@@ -43,6 +43,19 @@ def altered(node: T, **changes: Any) -> T:
     return copy
 
 
+class Static:
+    """Makes any value a static argument of `jit`, even a callback that has no hash."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Static) and self.value is other.value
+
+
 def concrete(tree: T) -> T | None:
     """The tree's values if they are known now, as they are under an eager `grad`; otherwise None."""
 

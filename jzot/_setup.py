@@ -42,6 +42,10 @@ class Setup(NamedTuple):
             capacity = jnp.broadcast_to(capacity, target.shape)
         return cls(cost, Marginal.of(source, source_gamma), Marginal.of(target, gamma, capacity), epsilon, unit)
 
+    def inside_loop(self, carried: Array) -> "Setup":
+        """Tie the cost to a loop's state, or XLA would store masked copies of it before the loop, even one never run."""
+        return self._replace(cost=lax.optimization_barrier((self.cost, carried))[0])
+
 
 def is_balanced(problem: Problem) -> Array:
     """Whether both marginals are exact. This and the two tests below work on host arrays too."""

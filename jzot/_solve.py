@@ -1,25 +1,28 @@
 """`solve`: check the options, run the loop, attach the derivatives, and speak up about failure."""
 
+import dataclasses
 import functools
 import warnings
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jzot import _arrays
 from jzot._assemble import assemble
 from jzot._costs import without_closure
+from jzot._costs.pairwise import PairwiseCost
 from jzot._faults import check_feasible_masses, check_values, first_status
 from jzot._implicit import RULES
 from jzot._loop import METHODS, Loop
 from jzot._problem import Problem, check_shapes, parameter
 from jzot._progress import Progress, check_progress, reporter
-from jzot._pytrees import concrete
+from jzot._pytrees import Static, concrete
 from jzot._setup import Setup
+from jzot._sharding import with_automatic_axes
 from jzot._solution import ConvergenceWarning, Solution, Status
+from jzot._sparse import Sparse
 
 
 def solve(
@@ -60,7 +63,7 @@ def solve(
         init = parameter("init", init)
         _arrays.check_shape("init", init, problem.target.shape, f"a target potential has shape {problem.target.shape}")
     problem = without_closure(problem)
-    solution = _solve(problem, init, tol, max_iter, method, autodiff, _Identity(progress))
+    solution = _solve(problem, init, tol, max_iter, method, autodiff, Static(progress))
     if (status := concrete(solution.status)) is not None and int(status) != Status.CONVERGED:
         _speak_up(problem, init, solution, tol)
     return solution
@@ -75,38 +78,30 @@ def stopping_rule(tol: Any, max_iter: Any) -> tuple[Any, Any]:
             _arrays.refuse(name, value, ~(value >= 0), "must be 0 or more")
     if isinstance(max_iter, np.ndarray):
         _arrays.refuse("max_iter", max_iter, max_iter != np.floor(max_iter), "must be a whole number")
-    return tol, np.minimum(max_iter, 2**30).astype(np.int32) if isinstance(max_iter, np.ndarray) else jnp.minimum(
-        max_iter, 2**30
-    ).astype(np.int32)
+    return tol, max_iter.clip(0, 2**30).astype(np.int32)
 
 
-class _Identity:
-    """Lets any callback be a static argument, even the method of a list, which has no hash."""
-
-    def __init__(self, value: Progress) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and self.value is other.value
-
-
-@functools.partial(jax.jit, static_argnums=(4, 5, 6))
+@functools.partial(jax.jit, static_argnames=("method", "autodiff", "progress"))
 def _solve(
-    problem: Problem, init: Array | None, tol: Array, max_iter: Array, method: str, autodiff: str, progress: _Identity
+    problem: Problem, init: Array | None, tol: Array, max_iter: Array, method: str, autodiff: str, progress: Static
 ) -> Solution:
-    setup = Setup.of(problem)
-    dtype = setup.cost.dtype
-    start = jnp.zeros_like(setup.target.mass) if init is None else init.astype(dtype)
-    fixed, start, tol = lax.stop_gradient((setup, start, tol.astype(dtype)))
-    report = reporter("solve", progress.value, tol)
-    result = Loop(fixed, method, tol, max_iter, report).run(
-        start, *first_status(lax.stop_gradient(problem), fixed, init)
-    )
-    report(result.iterations, result.residual, finished=True)
-    return assemble(setup, result, RULES[autodiff](setup, result, tol))
+    def compute(problem: Problem, init: Array | None, tol: Array, max_iter: Array) -> Solution:
+        setup = Setup.of(problem)
+        tol, init = jax.tree.map(lambda value: value.astype(setup.cost.dtype), (tol, init))
+        problem, fixed, init, tol = lax.stop_gradient((problem, setup, init, tol))
+        report = reporter("solve", progress.value, tol)
+        result, iterations = Loop(fixed, method, tol, max_iter, report).run(init, *first_status(problem, fixed, init))
+        report(iterations, result.residual, finished=True)
+        return assemble(setup, result, iterations, RULES[autodiff](setup, result, tol))
+
+    def shardings(by_rows: Any, replicated: Any) -> Solution:
+        plan, sources = by_rows, replicated if isinstance(problem.cost, Sparse) else by_rows
+        if isinstance(problem.cost, PairwiseCost):
+            plan = problem.cost.matrix_shardings(by_rows, replicated)
+        others = {field.name: replicated for field in dataclasses.fields(Solution)}
+        return Solution(**others | {"plan": plan, "source_marginal": sources, "source_potential": sources})
+
+    return with_automatic_axes(compute, problem.cost, shardings)(problem, init, tol, max_iter)
 
 
 def _speak_up(problem: Problem, init: Array | None, solution: Solution, tol: Array) -> None:

@@ -1,5 +1,8 @@
 """The three forms of a cost, behind one interface."""
 
+import jax.numpy as jnp
+import numpy as np
+
 from jzot._costs.dense import DenseCost
 from jzot._costs.interface import Cost, Entries, Kernel
 from jzot._costs.pairwise import PairwiseCost
@@ -9,7 +12,7 @@ from jzot._problem import Problem
 from jzot._pytrees import altered
 from jzot._sparse import Sparse
 
-__all__ = ["Cost", "Entries", "Kernel", "cost_of", "without_closure"]
+__all__ = ["Cost", "Entries", "Kernel", "allowed_entries", "allowed_pairs", "cost_of", "without_closure"]
 
 
 def without_closure(problem: Problem) -> Problem:
@@ -26,3 +29,17 @@ def cost_of(problem: Problem) -> Cost:
     if isinstance(cost, Sparse):
         return SparseCost.of(cost, problem.allowed, problem.prior, problem.dtype)
     return DenseCost(cost, problem.allowed, problem.prior, problem.dtype)  # type: ignore[arg-type]
+
+
+def allowed_entries(problem: Problem) -> np.ndarray:
+    """On the host, which entries of a dense cost or of a sparse cost's values are allowed."""
+    allowed = cost_of(problem).matrix(Entries(lambda cost, *_: cost != jnp.inf))
+    return np.asarray(allowed.values if isinstance(allowed, Sparse) else allowed)
+
+
+def allowed_pairs(problem: Problem) -> tuple[np.ndarray, ...]:
+    """On the host, the rows and the columns of the allowed pairs."""
+    allowed = allowed_entries(problem)
+    if isinstance(problem.cost, Sparse):
+        return np.asarray(problem.cost.rows)[allowed], np.asarray(problem.cost.cols)[allowed]
+    return np.nonzero(allowed)

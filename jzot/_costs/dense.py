@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jzot._costs.blocks import Blocks
 from jzot._costs.interface import Entries, Weigh, forbid
@@ -45,26 +45,47 @@ class DenseCost:
         return self.matrix(entries).sum()
 
     def kernel(self, entries: Entries) -> "DenseKernel":
-        return DenseKernel(self.matrix(entries))
+        m, n = self.cost.shape
+        # Products are fastest along the long axis, so the blocks of a tall matrix are stored transposed.
+        tall = m > 16 * n
+        blocks = Blocks.of(self.cost, 2048 if tall else 512)
+
+        def arrange(array: Array) -> Array:
+            array = jnp.atleast_2d(array)
+            array = blocks.split(array).reshape(-1, blocks.size, array.shape[1]) if len(array) == m else array[None]
+            return array.mT if tall else array
+
+        cost, allowed, prior = jax.tree.map(arrange, (self.cost, self.allowed, self.prior))
+        sources = jax.tree.map(lambda vector: arrange(vector[:, None]), entries.sources)
+        values = entries.function(
+            *forbid(cost, allowed, prior, self.dtype), sources, jax.tree.map(arrange, entries.targets)
+        )
+        return DenseKernel(values, "bji" if tall else "bij", blocks)
 
 
+@dataclasses.dataclass(frozen=True)
 class DenseKernel:
     """The matrix in blocks of rows, which keeps float32 column sums accurate over millions of rows."""
 
-    def __init__(self, matrix: Array) -> None:
-        m, n = matrix.shape
-        # Products are fastest along the long axis, so the blocks of a tall matrix are stored transposed.
-        tall = m > 16 * n
-        self.blocks = Blocks.of(matrix, 2048 if tall else 512)
-        self.axes = "dbji" if tall else "dbij"
-        self.values = jnp.einsum(f"dbij->{self.axes}", self.blocks.split(matrix))
+    values: Array
+    axes: str
+    blocks: Blocks
 
-    def sweep(self, scaling: Array, weigh: Weigh, weights: Array, rough: bool = False) -> tuple[Array, Array]:
-        scaling = jnp.broadcast_to(scaling, (*self.values.shape[:2], len(scaling)))
-        rows = self.blocks.merge(product(f"{self.axes},dbj->dbi", self.values, scaling))
-        sums = product(f"{self.axes},dbi->dbj", self.values, self.blocks.split(weigh(rows, weights)))
-        return rows, sums.sum(axis=(0, 1))
+    def _split(self, vector: Array) -> Array:
+        return self.blocks.split(vector).reshape(-1, self.blocks.size)
+
+    def sweep(self, scaling: Array, weigh: Weigh, weights: Array, rough: bool = False) -> tuple[Array, ...]:
+        scaling = jnp.broadcast_to(scaling, (len(self.values), len(scaling)))
+        rows = self.blocks.merge(self._contract("j", scaling).reshape(self.blocks[1:]))
+        weighed = weigh(rows, weights)
+        return rows, weighed, self._contract("i", self._split(weighed)).sum(axis=0)
+
+    def _contract(self, axis: str, vectors: Array) -> Array:
+        """The order of the operands follows the layout; otherwise XLA would copy the matrix."""
+        if self.axes.index(axis) == 1:
+            return lax.dot_general(vectors, self.values, (([1], [1]), ([0], [0])), lax.Precision.HIGHEST)
+        return lax.dot_general(self.values, vectors, (([2], [1]), ([0], [0])), lax.Precision.HIGHEST)
 
     def gram(self, weights: Array) -> Array:
-        weighted = jnp.einsum(f"{self.axes},dbi->{self.axes}", self.values, self.blocks.split(weights))
-        return product(f"{self.axes},{self.axes.replace('j', 'k')}->dbjk", self.values, weighted).sum(axis=(0, 1))
+        weighted = self.values * jnp.expand_dims(self._split(weights), self.axes.index("j"))
+        return product(f"{self.axes},{self.axes.replace('j', 'k')}->bjk", self.values, weighted).sum(axis=0)

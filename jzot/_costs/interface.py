@@ -24,8 +24,8 @@ Weigh = Callable[[Array, Array], Array]
 class Kernel(Protocol):
     """A matrix K, made ready for many products."""
 
-    def sweep(self, scaling: Array, weigh: Weigh, weights: Array, rough: bool = False) -> tuple[Array, Array]:
-        """`rows = K @ scaling` and `K.T @ weigh(rows, weights)`, for an elementwise `weigh`.
+    def sweep(self, scaling: Array, weigh: Weigh, weights: Array, rough: bool = False) -> tuple[Array, ...]:
+        """`rows = K @ scaling`, `u = weigh(rows, weights)` and `K.T @ u`, for an elementwise `weigh`.
 
         `rough` lets a form skip the care that long float32 sums need.
         """

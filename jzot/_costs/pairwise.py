@@ -12,6 +12,7 @@ from jzot._costs.blocks import Blocks
 from jzot._costs.dense import evaluate, product
 from jzot._costs.interface import Entries, Weigh
 from jzot._pairwise import Pairwise
+from jzot._sharding import with_automatic_axes
 from jzot._sparse import operand
 
 # Large enough to share among cores, small enough to stay in their cache.
@@ -86,6 +87,10 @@ class PairwiseCost:
     def matrix(self, entries: Entries) -> "PairwiseMatrix":
         return PairwiseMatrix(self, entries)
 
+    def matrix_shardings(self, by_rows: Any, replicated: Any) -> "PairwiseMatrix":
+        cost = dataclasses.replace(self, x=by_rows, y=replicated, constants=replicated)
+        return PairwiseMatrix(cost, Entries(replicated, by_rows, replicated))
+
     def row_max(self, entries: Entries, initial: float) -> Array:
         return self.fold(entries, lambda block, *_: (None, block.max(axis=1, initial=initial)))[1]
 
@@ -125,29 +130,22 @@ class PairwiseMatrix:
         return f"PairwiseMatrix(shape={self.shape}, dtype={self.dtype})"
 
     def __matmul__(self, other: Any) -> Array:
-        return self._multiply(operand(self.shape, other))
+        return _multiply(self, operand(self.shape, other))
 
-    @jax.jit
-    def _multiply(self, other: Array) -> Array:
-        if not self.transposed:
-            return self.cost.fold(self.entries, lambda block, *_: (None, product("ij,j...->i...", block, other)))[1]
-        zero = jnp.zeros((self.shape[0], *other.shape[1:]), jnp.result_type(self.dtype, other))
-        return self._accumulate(lambda block, x: (product("ij,i...->j...", block, x), None), zero, other)[0]
-
-    @jax.jit
     def todense(self) -> Array:
         """The whole array."""
         if jax.tree.leaves(self.entries.targets)[0].ndim > 1:
             return jax.vmap(PairwiseMatrix.todense)(self)
-        matrix = self.cost.fold(self.entries, lambda block, *_: (None, block))[1]
-        return matrix.T if self.transposed else matrix
+        return _store(self).T if self.transposed else _store(self)
 
-    def sweep(self, scaling: Array, weigh: Weigh, weights: Array, rough: bool = False) -> tuple[Array, Array]:
-        def visit(block: Array, weights: Array) -> tuple[Array, Array]:
+    def sweep(self, scaling: Array, weigh: Weigh, weights: Array, rough: bool = False) -> tuple[Array, ...]:
+        def visit(block: Array, weights: Array) -> tuple[Array, tuple[Array, Array]]:
             rows = product("ij,j->i", block, scaling)
-            return product("ij,i->j", block, weigh(rows, weights)), rows
+            weighed = weigh(rows, weights)
+            return product("ij,i->j", block, weighed), (rows, weighed)
 
-        return self._accumulate(visit, jnp.zeros_like(scaling), weights)[::-1]
+        sums, per_row = self._accumulate(visit, jnp.zeros_like(scaling), weights)
+        return *per_row, sums
 
     def gram(self, weights: Array) -> Array:
         zero = jnp.zeros((self.shape[1],) * 2, self.dtype)
@@ -166,3 +164,25 @@ class PairwiseMatrix:
 
         (totals, _), outputs = self.cost.fold(self.entries, add, (zero, zero), per_row)
         return totals.sum(axis=0), outputs
+
+
+@jax.jit
+def _multiply(matrix: PairwiseMatrix, other: Array) -> Array:
+    def forward(matrix: PairwiseMatrix, y: Array) -> Array:
+        return matrix.cost.fold(matrix.entries, lambda block, *_: (None, product("ij,j...->i...", block, y)))[1]
+
+    def backward(matrix: PairwiseMatrix, x: Array) -> Array:
+        zero = jnp.zeros((matrix.shape[0], *x.shape[1:]), jnp.result_type(matrix.dtype, x))
+        return matrix._accumulate(lambda block, x: (product("ij,i...->j...", block, x), None), zero, x)[0]
+
+    if matrix.transposed:
+        return with_automatic_axes(backward, matrix.cost.x, lambda _, replicated: replicated)(matrix, other)
+    return with_automatic_axes(forward, matrix.cost.x, lambda by_rows, _: by_rows)(matrix, other)
+
+
+@jax.jit
+def _store(matrix: PairwiseMatrix) -> Array:
+    def blocks(matrix: PairwiseMatrix) -> Array:
+        return matrix.cost.fold(matrix.entries, lambda block, *_: (None, block))[1]
+
+    return with_automatic_axes(blocks, matrix.cost.x, lambda by_rows, _: by_rows)(matrix)

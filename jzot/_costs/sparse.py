@@ -115,11 +115,12 @@ class SparseKernel:
     rows: Axis
     columns: Axis
 
-    def sweep(self, scaling: Array, weigh: Weigh, weights: Array, rough: bool = False) -> tuple[Array, Array]:
+    def sweep(self, scaling: Array, weigh: Weigh, weights: Array, rough: bool = False) -> tuple[Array, ...]:
         add = Axis.rough_sum if rough else Axis.sum
         rows = add(self.rows, self.values * self.columns.spread(scaling))
-        return rows, add(self.columns, self.values * self.rows.spread(weigh(rows, weights)))
+        weighed = weigh(rows, weights)
+        return rows, weighed, add(self.columns, self.values * self.rows.spread(weighed))
 
     def gram(self, weights: Array) -> Array:
         identity = jnp.eye(self.columns.size, dtype=weights.dtype)
-        return lax.map(lambda unit: self.sweep(unit, jnp.multiply, weights)[1], identity)
+        return lax.map(lambda unit: self.sweep(unit, jnp.multiply, weights)[-1], identity)
