@@ -1,0 +1,60 @@
+"""The benchmark's problems, as the arguments of `jzot.Problem` in plain NumPy."""
+
+import numpy as np
+
+
+def alternate_ban(m, n):
+    """The paper's mask: counting from 1, even providers refuse even cars."""
+    allowed = np.ones((m, n), bool)
+    allowed[1::2, 1::2] = False
+    return allowed
+
+
+def _arguments(cost, source, target, allowed, epsilon, gamma):
+    return {"cost": cost, "source": source, "target": target, "allowed": allowed, "epsilon": epsilon, "gamma": gamma}
+
+
+def charging(m, n, epsilon, gamma, seed=0):
+    """The paper's experiment: uniform costs, needs and supplies."""
+    uniform = np.random.default_rng(seed).random
+    return _arguments(uniform((m, n)), uniform(m), uniform(n), alternate_ban(m, n), epsilon, gamma)
+
+
+def clouds(m, n, epsilon, gamma, seed=0):
+    """Squared distances in the unit square, with the targets crowded towards one corner."""
+    uniform = np.random.default_rng(seed).random
+    sources, targets = uniform((m, 1, 2)), uniform((1, n, 2)) ** 1.5
+    masses = [mass / mass.sum() for mass in (0.1 + uniform(m), 0.1 + uniform(n))]
+    return _arguments(np.square(sources - targets).sum(axis=2), *masses, alternate_ban(m, n), epsilon, gamma)
+
+
+def bottleneck(epsilon, gamma, density, seed=0, m=60, n=20):
+    """Few allowed pairs and log-normal masses, so that the marginals can rarely both be met."""
+    rng = np.random.default_rng(seed)
+    allowed = (rng.random((m, n)) < density) | (np.arange(m)[:, None] % n == np.arange(n))
+    masses = [np.exp(1.5 * rng.normal(size=size)) for size in (m, n)]
+    return _arguments(rng.random((m, n)), *masses, allowed, epsilon, gamma)
+
+
+# Each is (builder, m, n, epsilon, gamma).
+WORKLOADS = {
+    "paper": (charging, 10_000, 10, 1.99, 1.005),
+    "london": (charging, 2_500_000, 10, 1.99, 1.005),
+    "firm": (charging, 100_000, 50, 0.01, 100.0),
+    "square": (clouds, 2000, 2000, 1e-2, 1e2),
+    "sharp": (clouds, 500, 500, 1e-3, 1e3),
+    "razor": (clouds, 500, 500, 1e-4, 1e4),
+    "batch": (clouds, 32, 32, 0.02, 10.0),
+    "gradient": (clouds, 1000, 1000, 1e-2, 1e2),
+}
+BATCH = 1024
+
+
+def build(name, shrink=1):
+    """A workload, with sizes above 50 divided by `shrink`. The batch's arrays have a leading axis."""
+    builder, m, n, *weights = WORKLOADS[name]
+    m, n = (max(size // shrink, min(size, 50)) for size in (m, n))
+    if name != "batch":
+        return builder(m, n, *weights)
+    members = [builder(m, n, *weights, seed) for seed in range(max(2, BATCH // shrink))]
+    return members[0] | {key: np.stack([member[key] for member in members]) for key in ("cost", "source", "target")}
