@@ -120,7 +120,9 @@ class Dual:
         log_column = jnp.log(self._positive(sweep.sums)) + self.log_scaling(offset) + log_scale
         share = column / total
         demand = jnp.exp(target.log_demand(potential, log_column) - log_scale) / total
-        return Point(offset, sweep, total, log_scale, log_column, share, demand, abs(share - demand).sum())
+        # Equal floats do not prove equal totals, so no residual is below one rounding.
+        residual = abs(share - demand).sum() + jnp.finfo(share.dtype).eps
+        return Point(offset, sweep, total, log_scale, log_column, share, demand, residual)
 
     def centre(self, point: Point) -> Array:
         """The mean potential, weighted by demand."""

@@ -108,7 +108,7 @@ class Loop(NamedTuple):
         usable = ~(end.drifted | schedule.heated)
         hopeless = unfit & state.fitted
         # A new frame often cures a stall, so only the second one counts.
-        stalls = state.stalls + stalled
+        stalls = state.stalls + stalled.astype(jnp.int32)
         status = jnp.where((usable & (stalls > 1)) | hopeless, Status.STALLED, Status.MAX_ITER)
         status = jnp.where(usable & end.settled, Status.CONVERGED, status)
         status = jnp.where(result.status == Status.MAX_ITER, status, result.status).astype(jnp.int32)

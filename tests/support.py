@@ -135,25 +135,3 @@ def close(actual, expected, tolerance=1e-6):
 
 def stack(problems):
     return jax.tree.map(lambda *leaves: np.stack(leaves), *problems)
-
-
-def slope(function, x, direction, step=1e-4):
-    """The derivative along a direction, by central differences of fourth order."""
-
-    def at(t):
-        return function(jax.tree.map(lambda x, d: x + t * step * d, x, direction))
-
-    return jax.tree.map(lambda a, b, c, d: (8 * (b - c) - (a - d)) / (12 * step), at(2), at(1), at(-1), at(-2))
-
-
-def unrolled_plan(problem, sweeps=300):
-    """The paper's Algorithm 2, written apart from the library, for JAX to differentiate step by step."""
-    cost = effective_cost(problem, jnp)
-    kernel = jnp.where(jnp.isfinite(cost), jnp.exp(-jnp.where(jnp.isfinite(cost), cost, 0) / problem.epsilon), 0)
-
-    def sweep(d2, _):
-        d1 = problem.source / (kernel @ d2)
-        return (problem.target / (d1 @ kernel)) ** (problem.gamma / (1 + problem.gamma)), None
-
-    d2, _ = jax.lax.scan(sweep, jnp.ones(problem.shape[1]), length=sweeps)
-    return (problem.source / (kernel @ d2))[:, None] * kernel * d2[None, :]

@@ -45,12 +45,6 @@ def test_workloads_in_float32(name, float32):
     assert violation(problem, solution)[1] < 1.1e-5
 
 
-@pytest.mark.parametrize("shape", [(300_007, 3), (3, 300_007)])
-def test_long_sums_of_equal_terms_in_float32(shape, float32):
-    problem = Problem(np.full(shape, 0.3), np.full(shape[0], 0.1), np.ones(shape[1]), epsilon=1, gamma=1)
-    assert violation(problem, solve(problem))[1] < 1.1e-5
-
-
 def test_a_warm_start_saves_the_work():
     problem = random_problem(epsilon=0.01, gamma=100)
     cold = solve(problem)

@@ -32,7 +32,7 @@ def test_cvxpy(options):
 
 def test_linear_program_as_epsilon_shrinks():
     problem = random_problem(2, balanced=True)
-    rows, columns = np.nonzero(problem.allowed)
+    rows, columns = np.nonzero(np.asarray(problem.allowed))
     equalities = np.r_[np.arange(7)[:, None] == rows, np.arange(5)[:, None] == columns]
     best = scipy.optimize.linprog(
         problem.cost[rows, columns], A_eq=equalities, b_eq=np.r_[problem.source, problem.target]

@@ -13,6 +13,16 @@ from jzot._costs.interface import Entries, Weigh, forbid
 
 # GPUs and TPUs otherwise multiply float32 with fewer bits.
 product = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
+# A float32 product of more terms than this can be off by more than the default tolerance.
+LONGEST_PRODUCT = 2048
+
+
+def row_sums(matrix: Array, scaling: Array) -> Array:
+    """`matrix @ scaling` for stacks of both. XLA adds a product's terms in a line, and a sum's in a tree."""
+    if matrix.dtype == jnp.float32 and matrix.shape[-1] > LONGEST_PRODUCT:
+        return (matrix * scaling[..., None, :]).sum(axis=-1)
+    stack = list(range(scaling.ndim - 1))
+    return lax.dot_general(matrix, scaling, (([matrix.ndim - 1], [len(stack)]), (stack, stack)), lax.Precision.HIGHEST)
 
 
 def evaluate(entries: Entries, cost: Array, log_prior: Array) -> Array:
@@ -48,7 +58,7 @@ class DenseCost:
         m, n = self.cost.shape
         # Products are fastest along the long axis, so the blocks of a tall matrix are stored transposed.
         tall = m > 16 * n
-        blocks = Blocks.of(self.cost, 2048 if tall else 512)
+        blocks = Blocks.of(self.cost, LONGEST_PRODUCT if tall else 512)
 
         def arrange(array: Array) -> Array:
             array = jnp.atleast_2d(array)
@@ -81,10 +91,10 @@ class DenseKernel:
         return rows, weighed, self._contract("i", self._split(weighed)).sum(axis=0)
 
     def _contract(self, axis: str, vectors: Array) -> Array:
-        """The order of the operands follows the layout; otherwise XLA would copy the matrix."""
+        # The order of the operands follows the layout; otherwise XLA would copy the matrix.
         if self.axes.index(axis) == 1:
             return lax.dot_general(vectors, self.values, (([1], [1]), ([0], [0])), lax.Precision.HIGHEST)
-        return lax.dot_general(self.values, vectors, (([2], [1]), ([0], [0])), lax.Precision.HIGHEST)
+        return row_sums(self.values, vectors)
 
     def gram(self, weights: Array) -> Array:
         weighted = self.values * jnp.expand_dims(self._split(weights), self.axes.index("j"))

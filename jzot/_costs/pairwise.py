@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jzot._costs.blocks import Blocks
-from jzot._costs.dense import evaluate, product
+from jzot._costs.dense import LONGEST_PRODUCT, evaluate, product, row_sums
 from jzot._costs.interface import Entries, Weigh
 from jzot._pairwise import Pairwise
 from jzot._sharding import with_automatic_axes
@@ -66,7 +66,7 @@ class PairwiseCost:
         Returns one carry for each device, stacked, and the outputs for all rows.
         """
         m, n = self.shape
-        blocks = Blocks.of(jax.tree.leaves(self.x)[0], max(1, min(max(8, _PAIRS_PER_BLOCK // n), m // 2)))
+        blocks = Blocks.of(jax.tree.leaves(self.x)[0], max(1, min(max(8, _PAIRS_PER_BLOCK // n), LONGEST_PRODUCT, m // 2)))
         costs = jax.vmap(jax.vmap(self.program, (None, None, 0)), (None, 0, None))
 
         # The backward pass computes each block again, since saving them all would store the matrix.
@@ -140,7 +140,7 @@ class PairwiseMatrix:
 
     def sweep(self, scaling: Array, weigh: Weigh, weights: Array, rough: bool = False) -> tuple[Array, ...]:
         def visit(block: Array, weights: Array) -> tuple[Array, tuple[Array, Array]]:
-            rows = product("ij,j->i", block, scaling)
+            rows = row_sums(block, scaling)
             weighed = weigh(rows, weights)
             return product("ij,i->j", block, weighed), (rows, weighed)
 

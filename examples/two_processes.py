@@ -1,0 +1,91 @@
+"""One problem across two processes, each of which makes and holds only its own rows.
+
+Both run on this machine and listen on loopback only. On a cluster, the scheduler starts one worker for each host,
+and `jax.distributed.initialize()` finds the others.
+"""
+
+import argparse
+import functools
+import socket
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import jaxlib._jax
+import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
+
+import jzot
+
+PROCESSES, PROVIDERS, LOOPBACK = 2, 10, "127.0.0.1"
+STATIONS, SUPPLIES = np.random.default_rng(0).random((PROVIDERS, 2)), np.arange(1.0, PROVIDERS + 1)
+
+
+def cars_of(process: int, cars: int) -> tuple[np.ndarray, np.ndarray]:
+    """The positions and needs that one process holds."""
+    rng = np.random.default_rng([1, process])
+    return rng.random((cars // PROCESSES, 2)), rng.random(cars // PROCESSES)
+
+
+def distance(car: jax.Array, station: jax.Array) -> jax.Array:
+    squared = jnp.sum((car - station) ** 2)
+    return jnp.where(squared < 1, squared, jnp.inf)
+
+
+def summary(positions: jax.Array, needs: jax.Array, stored: bool) -> jax.Array:
+    """What each provider delivers, the transport cost, and the size of its gradient in the cars' positions."""
+
+    def spent(positions: jax.Array) -> tuple:
+        cost = jzot.Pairwise(distance, positions, STATIONS)
+        if stored:
+            cost = jax.vmap(jax.vmap(distance, (None, 0)), (0, None))(positions, STATIONS)
+        solution = jzot.solve(jzot.Problem(cost, needs, SUPPLIES, epsilon=0.05, gamma=10))
+        return solution.transport_cost, solution.target_marginal
+
+    (value, delivered), gradient = jax.value_and_grad(spent, has_aux=True)(positions)
+    return jnp.append(delivered, jnp.array([value, abs(gradient).sum()]))
+
+
+def work(process: int, port: int, cars: int) -> None:
+    jax.config.update("jax_enable_x64", True)
+    # CPU collectives listen on the host name's address, and JAX has no public setting for another.
+    collectives = jaxlib._jax.make_gloo_tcp_collectives
+    jaxlib._jax.make_gloo_tcp_collectives = functools.partial(collectives, hostname=LOOPBACK)
+    address = f"{LOOPBACK}:{port}"
+    jax.distributed.initialize(address, PROCESSES, process, coordinator_bind_address=address)
+    with jax.set_mesh(mesh := jax.make_mesh((jax.device_count(),), ("cars",))):
+        by_rows = NamedSharding(mesh, PartitionSpec("cars"))
+        shared = [jax.make_array_from_process_local_data(by_rows, own) for own in cars_of(process, cars)]
+        results = [np.asarray(jax.jit(summary, static_argnums=2)(*shared, stored)) for stored in (True, False)]
+    if process == 0:
+        whole = map(np.concatenate, zip(*(cars_of(each, cars) for each in range(PROCESSES)), strict=True))
+        alone = np.asarray(jax.jit(summary, static_argnums=2)(*whole, True))
+        print("Delivered:", results[0][:PROVIDERS].round(1))
+        for name, result in zip(("dense", "pairwise"), results, strict=True):
+            print(f"A {name} cost differs from one device by {abs(result / alone - 1).max():.1e}.")
+    jax.distributed.shutdown()
+
+
+def launch(cars: int) -> None:
+    with socket.create_server((LOOPBACK, 0)) as free:
+        port = free.getsockname()[1]
+    command = [sys.executable, __file__, f"--cars={cars}", f"--port={port}"]
+    workers = [subprocess.Popen([*command, f"--process={process}"]) for process in range(PROCESSES)]
+    try:
+        sys.exit(any(worker.wait() for worker in workers))
+    finally:
+        for worker in workers:
+            worker.kill()
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cars", type=int, default=200_000)
+    parser.add_argument("--process", type=int, help=argparse.SUPPRESS)
+    parser.add_argument("--port", type=int, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.process is None:
+        launch(arguments.cars)
+    else:
+        work(arguments.process, arguments.port, arguments.cars)

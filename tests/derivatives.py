@@ -1,0 +1,84 @@
+"""Problems, directions and finite differences for the tests of derivatives."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from support import dense, effective_cost, in_form, inf, random_problem
+
+import jzot
+
+FIELDS = ["objective", "transport_cost", "source_marginal", "target_marginal", "source_potential", "target_potential"]
+
+
+def _two_components(m, n, gamma):
+    plan = np.random.default_rng(1).random((m, n)) * (np.arange(m)[:, None] % 2 == np.arange(n) % 2)
+    return random_problem(m=m, n=n, source=plan.sum(1), target=plan.sum(0), allowed=plan > 0, gamma=gamma)
+
+
+REGIMES = {
+    "soft": lambda m, n: random_problem(m=m, n=n, gamma=0.4),
+    "firm": lambda m, n: random_problem(m=m, n=n, gamma=30),
+    "free": lambda m, n: random_problem(m=m, n=n, gamma=0),
+    "balanced": lambda m, n: random_problem(m=m, n=n, balanced=True),
+    "both relaxed": lambda m, n: random_problem(m=m, n=n, source_gamma=1.5),
+    "exact columns": lambda m, n: random_problem(m=m, n=n, source_gamma=1.5, gamma=inf),
+    "two components": lambda m, n: _two_components(m, n, 5),
+    "two balanced components": lambda m, n: _two_components(m, n, inf),
+}
+
+
+def unique(regime):
+    """Which of the probes have one right value. Each balanced component's potentials are free to shift."""
+    return np.s_[:-2] if regime == "two balanced components" else np.s_[:]
+
+
+def split(problem):
+    """The numbers of a problem, by name, and the problem."""
+    return {name: value for name, value in vars(problem).items() if value is not None and name != "allowed"}, problem
+
+
+def probes(numbers, problem, form="dense", **options):
+    """One fixed projection of each field that describes the optimum."""
+    solution = jzot.solve(in_form(problem.replace(**numbers), form), tol=1e-13, **options)
+    fields = [dense(solution.plan)] + [getattr(solution, name) for name in FIELDS]
+    weights = [np.cos(np.arange(field.size)).reshape(field.shape) / field.size**0.5 for field in fields]
+    return jnp.stack([jnp.sum(jnp.where(x == -inf, 0, x) * w) for x, w in zip(fields, weights, strict=True)])
+
+
+def direction_for(problem, names):
+    """A random change of the named numbers that keeps the problem valid, and balanced if it is."""
+    rng, (numbers, _) = np.random.default_rng(0), split(problem)
+    direction = {
+        name: np.where(np.isfinite(value) & (name in names), value * rng.normal(size=value.shape) / 4, 0)
+        for name, value in numbers.items()
+    }
+    if np.all(problem.gamma == inf) and problem.source_gamma == inf:
+        change = problem.allowed * rng.normal(size=problem.shape) * ("source" in names) / 10
+        direction |= {"source": np.sum(change, 1), "target": np.sum(change, 0)}
+    return direction
+
+
+def inner(gradient, direction):
+    return sum(jax.tree.leaves(jax.tree.map(jnp.vdot, gradient, direction)))
+
+
+def slope(function, x, direction, step=1e-4):
+    """The derivative along a direction, by central differences of fourth order."""
+
+    def at(t):
+        return function(jax.tree.map(lambda x, d: x + t * step * d, x, direction))
+
+    return jax.tree.map(lambda a, b, c, d: (8 * (b - c) - (a - d)) / (12 * step), at(2), at(1), at(-1), at(-2))
+
+
+def unrolled_plan(problem, sweeps=300):
+    """The paper's Algorithm 2, written apart from the library, for JAX to differentiate step by step."""
+    cost = effective_cost(problem, jnp)
+    kernel = jnp.where(jnp.isfinite(cost), jnp.exp(-jnp.where(jnp.isfinite(cost), cost, 0) / problem.epsilon), 0)
+
+    def sweep(d2, _):
+        d1 = problem.source / (kernel @ d2)
+        return (problem.target / (d1 @ kernel)) ** (problem.gamma / (1 + problem.gamma)), None
+
+    d2, _ = jax.lax.scan(sweep, jnp.ones(problem.shape[1]), length=sweeps)
+    return (problem.source / (kernel @ d2))[:, None] * kernel * d2[None, :]

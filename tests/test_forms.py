@@ -1,0 +1,90 @@
+"""One contract for dense, sparse and pairwise costs."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+import workloads
+from derivatives import REGIMES, direction_for, inner, probes, slope, split, unique
+from support import FORMS, METHODS, close, convex_solution, dense, in_form, inf, nan, random_problem, stack, violation
+
+import jzot
+from jzot import Problem, Status, solve
+
+pytestmark = pytest.mark.parametrize("form", FORMS)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_optimum(form, method):
+    for build in REGIMES.values():
+        problem = build(7, 5)
+        solution, (plan, objective) = solve(in_form(problem, form), method=method), convex_solution(problem)
+        close(dense(solution.plan), plan, 1e-4)
+        close(solution.objective, objective, 1e-6)
+        assert (dense(solution.plan)[~problem.allowed] == 0).all()
+
+
+def test_products_and_totals(form):
+    problem = random_problem(prior=None)
+    solution, plan = solve(in_form(problem, form)), solve(problem).plan
+    x, y = np.arange(14.0).reshape(7, 2), np.arange(15.0).reshape(5, 3)
+    close((solution.plan @ y, solution.plan.T @ x, dense(solution.plan.T)), (plan @ y, plan.T @ x, plan.T), 1e-12)
+    close((solution.plan @ y[:, 0], solution.plan.T @ x[:, 0]), (plan @ y[:, 0], plan.T @ x[:, 0]), 1e-12)
+    close((solution.transport_cost, solution.target_marginal), ((plan * problem.cost).sum(), plan.sum(0)), 1e-12)
+    assert solution.plan.shape == (7, 5)
+
+
+def test_hard_problems(form):
+    for seed in range(4):
+        problem = Problem(**workloads.bottleneck(1e-3, 1e6, 0.1, seed))
+        assert violation(problem, solve(in_form(problem, form)))[1] < 1.01e-9
+
+
+@pytest.mark.parametrize("shape", [(300_007, 3), (3, 300_007)])
+def test_long_sums_of_equal_terms_in_float32(form, shape, float32):
+    problem = Problem(np.full(shape, 0.3), np.full(shape[0], 0.1), np.ones(shape[1]), epsilon=1, gamma=1)
+    if form == "pairwise":
+        solution = solve(problem.replace(cost=jzot.Pairwise(lambda x, y: x * y, np.full(shape[0], 0.3), problem.target)))
+    else:
+        solution = solve(in_form(problem, form))
+    assert violation(problem, solution)[1] < 1.1e-5
+
+
+def test_faults_are_named_or_get_a_status(form):
+    good = random_problem(allowed=None, prior=None)
+    members = [good, good.replace(cost=good.cost.at[4, 2].set(nan)), good.replace(cost=good.cost.at[3].set(inf))]
+    members = [in_form(member, form) for member in members]
+    for member, message in zip(members[1:], [r"cost\[4, 2\] is nan", "source 3"], strict=True):
+        with pytest.raises(ValueError, match=message):
+            solve(member)
+    batch = jax.vmap(solve)(stack(members))
+    assert batch.status.tolist() == [Status.CONVERGED, Status.INVALID_INPUT, Status.INFEASIBLE]
+    close(dense(batch.plan)[0], solve(good).plan, 1e-12)
+    assert np.isnan(dense(batch.plan)[1:]).all()
+
+
+def test_derivatives(form):
+    jacobian = jax.jit(jax.jacrev(functools.partial(probes, form=form)))
+    for regime, build in REGIMES.items():
+        numbers, problem = split(build(7, 5))
+        direction = direction_for(problem, numbers)
+        expected = slope(functools.partial(probes, problem=problem), numbers, direction)
+        got = jax.vmap(inner, (0, None))(jacobian(numbers, problem), direction)
+        close(got[unique(regime)], expected[unique(regime)])
+
+
+@pytest.mark.parametrize("n", [5, 70])
+def test_strict_dtypes(form, n):
+    problem = in_form(random_problem(n=n, gamma=np.ones(n), capacity=9), form)
+    problem = jax.tree.map(lambda leaf: leaf.astype(np.float32) if leaf.dtype == float else leaf, problem)
+    with jax.numpy_dtype_promotion("strict"):
+        gradient = jax.eval_shape(jax.grad(lambda source: solve(problem.replace(source=source)).transport_cost), problem.source)
+    assert gradient.dtype == np.float32
+
+
+def test_the_objectives_hessian_is_the_plans_derivative(form):
+    problem, direction = random_problem(), np.random.default_rng(0).normal(size=(7, 5))
+    gradient = jax.grad(lambda cost: solve(in_form(problem.replace(cost=cost), form)).objective)
+    expected = slope(lambda cost: solve(problem.replace(cost=cost), tol=1e-13).plan, problem.cost, direction)
+    close(jax.jit(lambda cost: jax.jvp(gradient, (cost,), (direction,))[1])(problem.cost), expected)

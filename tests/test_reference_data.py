@@ -1,0 +1,66 @@
+"""Published figures, from public data that is not part of the project."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from support import close, inf
+
+import jzot
+from jzot import Problem, Status, diagnose, fit, solve
+
+
+@pytest.fixture
+def charges(data):
+    """Workplace charges (Asensio, Lawson and Apablaza, 2021) over the day's quarter-hours."""
+    table = pd.read_csv(data / "ev_charges" / "charges.csv")
+    start, minutes = table.plug_in_minute.to_numpy()[:, None], table.minutes_plugged.to_numpy()[:, None]
+    quarters = 15 * np.arange(96)
+    allowed = ((quarters - start) % 1440 < minutes) | (start // 15 == quarters // 15)
+    flat = np.full(96, table.kwh.sum() / 96)
+    return Problem(np.zeros(allowed.shape), table.kwh, flat, epsilon=1, gamma=1, allowed=allowed)
+
+
+@pytest.mark.parametrize(("gamma", "peak"), [(0, 608.4646), (1, 537.7885), (100, 374.9781), (1e4, 365.6842)])
+def test_busiest_quarter_hour(charges, gamma, peak):
+    close(solve(charges.replace(gamma=gamma)).target_marginal.max(), peak, 5e-5)
+
+
+def test_shortfall(charges):
+    close(diagnose(charges).shortfall, 7818.969, 5e-4)
+
+
+def test_capacity(charges):
+    close(solve(charges.replace(capacity=370)).target_marginal.max(), 370, 1e-9 * 19723.69)
+    assert diagnose(charges.replace(capacity=365.5767)).feasible
+    assert not diagnose(charges.replace(capacity=365.5765)).feasible
+    with pytest.warns(jzot.ConvergenceWarning, match="diagnose"):
+        assert solve(charges.replace(capacity=365)).status == Status.INFEASIBLE
+
+
+def test_austrian_migration(data):
+    """Oshan (2016), after Dennett (2012)."""
+    table = pd.read_csv(data / "austria_migration" / "austria.csv")
+    flows, km = (table.pivot(index="Origin", columns="Destination", values=x).fillna(0).values for x in ("Data", "Dij"))
+    problem = Problem(km, flows.sum(1), flows.sum(0), epsilon=1, gamma=inf, allowed=~np.eye(9, dtype=bool))
+    close(fit(lambda beta: problem.replace(cost=beta * km), 0.0, flows).params, 0.0079153, 5e-8)
+
+    sizes = table.groupby("Destination").Dj.first().to_numpy(float)
+    alpha, beta = fit(lambda p: problem.replace(cost=p[1] * km, prior=sizes ** p[0], gamma=0), (0.0, 0.0), flows).params
+    close(alpha, 0.90285, 5e-6)
+    close(beta, 0.0072617, 5e-8)
+
+
+def test_trade(data):
+    """Yotov, Piermartini, Monteiro and Larch (2016), Table 1."""
+    arrays = np.load(data / "wto_gravity" / "gravity.npz")
+    abroad = ~np.eye(69, dtype=bool)
+    trade = arrays["trade"].astype(float) * abroad
+    features = np.stack([np.log(np.where(abroad, arrays["dist"], 1)), *(arrays[x] for x in ("cntg", "lang", "clny"))], -1)
+
+    def year(cost, flows):
+        return Problem(cost, flows.sum(1), flows.sum(0), epsilon=1, gamma=inf, allowed=abroad)
+
+    result = fit(lambda coefficients: jax.vmap(year)(-features @ coefficients, trade), jnp.zeros(4), trade)
+    close(result.params, [-0.841, 0.437, 0.247, -0.222], 5e-4)

@@ -1,0 +1,26 @@
+"""The solver and its gradient lower for accelerators. Nothing here runs on one."""
+
+import jax
+import pytest
+from support import FORMS, close, in_form, random_problem
+
+from jzot import solve
+
+
+@pytest.mark.parametrize(("form", "n"), [(form, 5) for form in FORMS] + [("dense", 70)])
+def test_lowering_with_full_precision_products(form, n, float32):
+    problem = random_problem(n=n)
+
+    def loss(cost):
+        solution = solve(in_form(problem.replace(cost=cost), form))
+        return solution.transport_cost + solution.objective
+
+    exported = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["cuda", "tpu"])(problem.cost)
+    products = [line for line in exported.mlir_module().splitlines() if "stablehlo.dot_general" in line]
+    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+
+
+def test_an_exported_solver_runs():
+    problem = random_problem()
+    exported = jax.export.export(jax.jit(lambda cost: solve(problem.replace(cost=cost)).plan))(problem.cost)
+    close(exported.call(problem.cost), solve(problem).plan, 1e-12)

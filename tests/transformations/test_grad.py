@@ -1,0 +1,118 @@
+"""First derivatives in reverse mode, against finite differences and an unrolled loop."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import workloads
+from derivatives import REGIMES, direction_for, inner, probes, slope, split, unique, unrolled_plan
+from support import BASE, METHODS, SWAP, base, close, inf, nan, random_problem, small
+
+from jzot import Problem, solve
+
+jacobian = jax.jit(jax.jacrev(probes), static_argnames="method")
+
+
+@pytest.mark.parametrize(
+    ("method", "shape"), [(method, (7, 5)) for method in METHODS] + [("accelerated", (90, 70))], ids=str
+)
+@pytest.mark.parametrize("regime", REGIMES)
+def test_every_field_in_every_number(regime, method, shape):
+    numbers, problem = split(REGIMES[regime](*shape))
+    derivatives = jacobian(numbers, problem, method=method)
+    for name in numbers:
+        direction = direction_for(problem, [name])
+        expected = slope(functools.partial(probes, problem=problem), numbers, direction)
+        close(jax.vmap(inner, (0, None))(derivatives, direction)[unique(regime)], expected[unique(regime)])
+
+
+def test_against_an_unrolled_loop():
+    numbers, problem = split(random_problem())
+    del numbers["source_gamma"]
+    gradients = [
+        jax.jit(jax.grad(lambda numbers, plan=plan: jnp.sin(plan(problem.replace(**numbers))).sum()))(numbers)
+        for plan in (lambda problem: solve(problem).plan, unrolled_plan)
+    ]
+    close(*gradients, 1e-7)
+
+
+@pytest.mark.parametrize("filler", [nan, inf, -inf])
+def test_forbidden_pairs_and_zero_masses_get_exactly_zero(filler):
+    problem = random_problem()
+    source, target = problem.source.at[3].set(0), problem.target.at[4].set(0)
+    unused = ~problem.allowed | (source == 0)[:, None] | (target == 0)[None, :]
+    filled = {name: np.where(unused, filler, getattr(problem, name)) for name in ("cost", "prior")}
+    derivatives = jacobian(*split(problem.replace(source=source, target=target, **filled)), method="accelerated")
+    assert all(np.isfinite(leaf).all() for leaf in derivatives.values())
+    close([derivatives["cost"][:, unused], derivatives["prior"][:, unused]], (0, 0), 0)
+    close([derivatives["source"][:, 3], derivatives["target"][:, 4]], (0, 0), 0)
+
+
+@jax.jit
+def plan_gradient(problem, weights, **options):
+    return jax.grad(lambda cost: jnp.vdot(solve(problem.replace(cost=cost), **options).plan, weights))(problem.cost)
+
+
+def in_float32(tree):
+    return jax.tree.map(lambda leaf: leaf.astype(np.float32) if leaf.dtype == float else leaf, tree)
+
+
+@pytest.mark.parametrize("size", [12, 80])
+@pytest.mark.parametrize(("epsilon", "gamma"), [(0.05, 1), (0.01, 1e6), (1e-3, inf), (1e-4, 1e3)])
+def test_float32_and_losses_of_any_scale(size, epsilon, gamma):
+    problem = Problem(**workloads.clouds(size + 5, size, epsilon, gamma, seed=1))
+    weights = np.random.default_rng(0).normal(size=problem.shape)
+    expected = plan_gradient(problem, weights)
+    for scale in (1e-25, 1, 1e25):
+        got = np.float64(plan_gradient(*in_float32((problem, scale * weights)))) / scale
+        assert abs(got - expected).sum() < 2e-3 * abs(expected).sum() + 1e-6 / epsilon
+
+
+@pytest.mark.parametrize("size", [2, 80])
+@pytest.mark.parametrize("epsilon", [0.05, 0.012, 0.005])
+def test_a_nearly_deterministic_plan_in_float32(size, epsilon, float32):
+    mass = np.full(size, 1 / size)
+    problem = small(SWAP if size == 2 else 1 - np.eye(size), mass, mass, epsilon=epsilon, gamma=inf)
+    close(plan_gradient(problem, np.random.default_rng(0).normal(size=(size, size))), 0, 1e-4)
+
+
+@pytest.mark.parametrize("n", [20, 70])
+def test_an_infeasible_mask_with_a_large_gamma(n):
+    problem = Problem(**workloads.bottleneck(0.03, 1e6, 0.05, m=3 * n, n=n))
+    weights, direction = np.random.default_rng(0).normal(size=(2, 3 * n, n))
+    expected = slope(
+        lambda cost: np.vdot(solve(problem.replace(cost=cost), tol=1e-13).plan, weights), problem.cost, direction
+    )
+    close(np.vdot(plan_gradient(problem, weights), direction) / expected, 1)
+
+
+def test_no_optimum_gives_no_plausible_gradient():
+    assert np.isnan(plan_gradient(base(source=[0.7, 0.1, 0.2], target=[0.1, 0.1, 0.8], gamma=inf), np.eye(3))).any()
+    assert np.isnan(plan_gradient(base(epsilon=-1), np.eye(3))[np.isfinite(BASE["cost"])]).all()
+
+
+def test_a_linear_solve_that_fails_gives_nan(monkeypatch):
+    from jzot import _linear
+
+    full = _linear.conjugate_gradients
+    monkeypatch.setattr(_linear, "conjugate_gradients", lambda *arguments, max_sweeps: full(*arguments, max_sweeps=1))
+    problem = random_problem(m=3, n=66)
+    assert np.isnan(plan_gradient(problem, np.eye(3, 66))[problem.allowed]).all()
+
+
+def test_the_objective_needs_no_linear_solve():
+    def program(field):
+        gradient = jax.grad(lambda cost: getattr(solve(base(cost=cost)), field))
+        return jax.jit(gradient).lower(BASE["cost"]).as_text()
+
+    assert "getrf" in program("transport_cost") and "getrf" not in program("objective")
+
+
+def test_memory_does_not_depend_on_max_iter():
+    def memory(max_iter):
+        gradient = jax.grad(lambda cost: solve(base(cost=cost), max_iter=max_iter).plan[0, 0])
+        return jax.jit(gradient).lower(BASE["cost"]).compile().memory_analysis().temp_size_in_bytes
+
+    assert memory(10) == memory(10**6)

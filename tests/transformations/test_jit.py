@@ -1,0 +1,37 @@
+"""Compilation: once per shape and dtype."""
+
+import chex
+import jax
+import numpy as np
+from support import BASE_PLAN, base, close, inf, random_problem
+
+from jzot import solve
+
+
+class TestVariants(chex.TestCase):
+    @chex.variants(with_jit=True, without_jit=True, with_device=True, without_device=True)
+    def test_the_plan(self):
+        close(self.variant(solve)(base()).plan, BASE_PLAN)
+
+
+def test_new_values_need_no_new_compilation(caplog):
+    solve(random_problem(0))
+    with jax.log_compiles():
+        for seed in range(20):
+            gamma = [seed, seed / 7, np.float32(seed), inf][seed % 4]
+            problem = random_problem(seed, balanced=True, epsilon=1 / (1 + seed), gamma=gamma)
+            assert solve(problem, tol=10.0 ** -(4 + seed % 5), max_iter=1000 + seed).converged
+        assert "Compiling" not in caplog.text
+        solve(random_problem(0, m=6))
+        assert "Compiling" in caplog.text
+
+
+def test_every_parameter_may_be_traced():
+    @jax.jit
+    @chex.assert_max_traces(n=1)
+    def plan(problem, tol, max_iter):
+        return solve(problem, tol=tol, max_iter=max_iter).plan
+
+    for gamma, source_gamma in [(0, inf), (2, inf), (inf, inf), (inf, 1), (3, 0.5)]:
+        problem = random_problem(balanced=True, gamma=gamma, source_gamma=source_gamma)
+        close(plan(problem, 1e-9, 1000), solve(problem).plan, 1e-14)

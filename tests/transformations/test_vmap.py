@@ -1,0 +1,57 @@
+"""Each member of a batch equals its solo solve, with its gradient."""
+
+import jax
+import numpy as np
+import pytest
+from support import close, inf, random_problem, stack
+
+from jzot import Status, solve
+
+MEMBERS = [
+    random_problem(0),
+    random_problem(1, gamma=0),
+    random_problem(2, balanced=True),
+    random_problem(3, source_gamma=2),
+    random_problem(4, epsilon=1e-3, gamma=1e4),
+]
+
+
+def test_members_of_every_regime_equal_their_solo_solves():
+    batch = jax.vmap(solve)(stack(MEMBERS))
+    for index, member in enumerate(MEMBERS):
+        got, solo = jax.tree.map(lambda leaf, index=index: leaf[index], batch), solve(member)
+        close((got.plan, got.objective, got.target_potential), (solo.plan, solo.objective, solo.target_potential), 1e-7)
+        assert got.converged and abs(got.iterations - solo.iterations) <= solo.iterations // 10
+
+
+@pytest.mark.parametrize(
+    ("field", "values"),
+    [
+        ("epsilon", [0.01, 0.5]),
+        ("gamma", [0.0, 50]),
+        ("source_gamma", [1, inf]),
+        ("source", np.arange(14.0).reshape(2, 7)),
+        ("allowed", [np.ones((7, 5), bool), MEMBERS[1].allowed]),
+    ],
+)
+def test_one_field_at_a_time(field, values):
+    def plan(value):
+        return solve(MEMBERS[0].replace(**{field: value})).plan
+
+    close(jax.vmap(plan)(np.array(values)), np.stack([plan(value) for value in values]), 1e-8)
+
+
+def test_each_member_has_its_own_status():
+    solution = jax.vmap(lambda budget: solve(MEMBERS[0], max_iter=budget))(np.array([1, 100]))
+    assert solution.status.tolist() == [Status.MAX_ITER, Status.CONVERGED] and solution.iterations[0] == 1
+
+
+def test_gradients_commute_with_batching():
+    def loss(cost, problem):
+        solution = solve(problem.replace(cost=cost))
+        return (solution.plan**2).sum() + solution.objective
+
+    batch = stack(MEMBERS)
+    solo = np.stack([jax.jit(jax.grad(loss))(member.cost, member) for member in MEMBERS])
+    close(jax.jit(jax.vmap(jax.grad(loss)))(batch.cost, batch), solo)
+    close(jax.jit(jax.grad(lambda costs: jax.vmap(loss)(costs, batch).sum()))(batch.cost), solo)
