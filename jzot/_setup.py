@@ -29,7 +29,9 @@ class Setup(NamedTuple):
         source, target = jnp.where(source > 0, source, 0), jnp.where(target > 0, target, 0)
         total = source.sum()
         unit = lax.stop_gradient(jnp.where(total > 0, total, 1))
-        source, target, total = source / unit, target / unit, total / unit
+        source, total = source / unit, total / unit
+        # A target that underflows in this unit must stay open: it may be all that some source can reach.
+        target = jnp.where(target > 0, jnp.maximum(target / unit, jnp.finfo(unit.dtype).tiny), 0)
         # The totals of a balanced problem may differ by rounding, which no plan could make up.
         rescale = is_balanced(problem) & (target.sum() > 0)
         target = target * jnp.where(rescale, total / jnp.where(rescale, target.sum(), 1), 1)
@@ -61,5 +63,5 @@ def over_capacity(problem: Problem) -> Array:
     """Whether a firm target must take more than it may."""
     if problem.capacity is None:
         return jnp.array(False)
-    limit = problem.capacity * (1 + _arrays.rounding(problem.target, problem.capacity))
-    return ((problem.gamma == jnp.inf) & (problem.target > limit)).any()
+    limit = problem.capacity.astype(problem.dtype) * (1 + _arrays.rounding(problem.target, problem.capacity))
+    return ((problem.gamma == jnp.inf) & (problem.target.astype(problem.dtype) > limit)).any()

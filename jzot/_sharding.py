@@ -8,23 +8,31 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.sharding import NamedSharding, PartitionSpec, auto_axes
+from jax.sharding import NamedSharding, PartitionSpec, auto_axes, explicit_axes
+
+
+def explicit_rows(rows: Any, *others: Any) -> NamedSharding | None:
+    """How the first array in `rows` is sharded along its first axis, if any array here lies on an explicit mesh."""
+    shardings = [jax.typeof(leaf).sharding for leaf in jax.tree.leaves((rows, others))]
+    mesh = next((sharding.mesh for sharding in shardings if sharding.mesh.explicit_axes), None)
+    return None if mesh is None else NamedSharding(mesh, PartitionSpec(*shardings[0].spec[:1]))
 
 
 def with_automatic_axes(
     function: Callable[..., Any], rows: Any, results: Callable[[Any, Any], Any]
 ) -> Callable[..., Any]:
-    """`function`, whose results are sharded as `results(by_rows, replicated)` says if its arguments are explicit.
-
-    The first array in the pytree `rows` shows how rows are sharded.
-    """
+    """`function`, whose results are sharded as `results(by_rows, replicated)` says if its arguments are explicit."""
 
     def wrapped(*arguments: Any) -> Any:
-        meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arguments)]
-        if (mesh := next((mesh for mesh in meshes if mesh.explicit_axes), None)) is None:
+        if (by_rows := explicit_rows(rows, arguments)) is None:
             return function(*arguments)
-        by_rows = PartitionSpec(*jax.typeof(jax.tree.leaves(rows)[0]).sharding.spec[:1])
-        shardings = results(NamedSharding(mesh, by_rows), NamedSharding(mesh, PartitionSpec()))
-        return auto_axes(function, out_sharding=shardings)(*arguments)
+        return auto_axes(function, out_sharding=results(by_rows, by_rows.update(spec=PartitionSpec())))(*arguments)
 
     return wrapped
+
+
+def with_explicit_axes(function: Callable[[Any, Any], Any], by_rows: NamedSharding | None) -> Callable[[Any, Any], Any]:
+    """The way back, for a `function(rows, replicated)` that runs code traced under the user's own mesh."""
+    if by_rows is None or not jax.sharding.get_abstract_mesh().auto_axes:
+        return function
+    return explicit_axes(function, axes=by_rows.mesh.explicit_axes, in_sharding=(by_rows.spec, PartitionSpec()))

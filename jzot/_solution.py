@@ -37,7 +37,7 @@ _MESSAGES = {
     ),
     Status.STALLED: (
         "This dtype can do no better. Raise tol, or use float64: jax.config.update('jax_enable_x64', True). "
-        "If the objective is not finite, rescale the costs or masses."
+        "If costs or masses are near the dtype's limits, rescale them."
     ),
     Status.INFEASIBLE: (
         "No plan meets the exact marginals and capacities over the allowed pairs. jzot.diagnose(problem) names the "

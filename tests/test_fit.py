@@ -43,7 +43,12 @@ def test_features_in_natural_units_with_progress():
 
 def test_float32(float32):
     problem = random_problem(m=9, n=6, prior=None, epsilon=1)
-    check(fit(lambda p: problem.replace(cost=p["km"] * KM + p["toll"] * TOLL), START, np.float32(observed())), 1e-3)
+    km, toll = np.float32([KM, TOLL])
+
+    def make_problem(params):
+        return problem.replace(cost=params["km"] * km + params["toll"] * toll)
+
+    check(fit(make_problem, START, solve(make_problem(TRUTH)).plan), 1e-3)
 
 
 def test_it_is_the_poisson_regression():

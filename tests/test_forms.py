@@ -45,7 +45,9 @@ def test_hard_problems(form):
 def test_long_sums_of_equal_terms_in_float32(form, shape, float32):
     problem = Problem(np.full(shape, 0.3), np.full(shape[0], 0.1), np.ones(shape[1]), epsilon=1, gamma=1)
     if form == "pairwise":
-        solution = solve(problem.replace(cost=jzot.Pairwise(lambda x, y: x * y, np.full(shape[0], 0.3), problem.target)))
+        solution = solve(
+            problem.replace(cost=jzot.Pairwise(lambda x, y: x * y, np.full(shape[0], 0.3), problem.target))
+        )
     else:
         solution = solve(in_form(problem, form))
     assert violation(problem, solution)[1] < 1.1e-5
@@ -65,11 +67,12 @@ def test_faults_are_named_or_get_a_status(form):
 
 
 def test_derivatives(form):
-    jacobian = jax.jit(jax.jacrev(functools.partial(probes, form=form)))
+    function = jax.jit(functools.partial(probes, form=form))
+    jacobian = jax.jit(jax.jacrev(function))
     for regime, build in REGIMES.items():
         numbers, problem = split(build(7, 5))
         direction = direction_for(problem, numbers)
-        expected = slope(functools.partial(probes, problem=problem), numbers, direction)
+        expected = slope(functools.partial(function, problem=problem), numbers, direction)
         got = jax.vmap(inner, (0, None))(jacobian(numbers, problem), direction)
         close(got[unique(regime)], expected[unique(regime)])
 
@@ -79,7 +82,9 @@ def test_strict_dtypes(form, n):
     problem = in_form(random_problem(n=n, gamma=np.ones(n), capacity=9), form)
     problem = jax.tree.map(lambda leaf: leaf.astype(np.float32) if leaf.dtype == float else leaf, problem)
     with jax.numpy_dtype_promotion("strict"):
-        gradient = jax.eval_shape(jax.grad(lambda source: solve(problem.replace(source=source)).transport_cost), problem.source)
+        gradient = jax.eval_shape(
+            jax.grad(lambda source: solve(problem.replace(source=source)).transport_cost), problem.source
+        )
     assert gradient.dtype == np.float32
 
 

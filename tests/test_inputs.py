@@ -108,7 +108,13 @@ def test_a_common_offset_in_float32(offset, float32):
 
 @pytest.mark.parametrize(("dtype", "scale"), [(np.float64, 1e250), (np.float32, 1e30)])
 def test_masses_and_costs_of_any_magnitude(dtype, scale):
-    for source, target, cost in [(scale, 1, 1), (1 / scale, 1 / scale, 1), (1, scale, 1), (1, 1, scale), (1, 1, 1 / scale)]:
+    for source, target, cost in [
+        (scale, 1, 1),
+        (1 / scale, 1 / scale, 1),
+        (1, scale, 1),
+        (1, 1, scale),
+        (1, 1, 1 / scale),
+    ]:
         arrays = (dtype(BASE[name] * x) for name, x in (("cost", cost), ("source", source), ("target", target)))
         close(np.float64(solve(small(*arrays, epsilon=cost)).plan) / source, BASE_PLAN, 1e-5)
 

@@ -57,7 +57,9 @@ def test_trade(data):
     arrays = np.load(data / "wto_gravity" / "gravity.npz")
     abroad = ~np.eye(69, dtype=bool)
     trade = arrays["trade"].astype(float) * abroad
-    features = np.stack([np.log(np.where(abroad, arrays["dist"], 1)), *(arrays[x] for x in ("cntg", "lang", "clny"))], -1)
+    features = np.stack(
+        [np.log(np.where(abroad, arrays["dist"], 1)), *(arrays[x] for x in ("cntg", "lang", "clny"))], -1
+    )
 
     def year(cost, flows):
         return Problem(cost, flows.sum(1), flows.sum(0), epsilon=1, gamma=inf, allowed=abroad)

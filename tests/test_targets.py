@@ -37,7 +37,9 @@ def test_cvxpy(form, method):
 
 def wide():
     problem = random_problem(m=90, n=70, balanced=True)
-    return problem.replace(gamma=np.resize([0, 1, inf], 70), capacity=problem.target * np.resize([0.7, 9, 2, 9, 0.8, 2], 70))
+    return problem.replace(
+        gamma=np.resize([0, 1, inf], 70), capacity=problem.target * np.resize([0.7, 9, 2, 9, 0.8, 2], 70)
+    )
 
 
 @pytest.mark.parametrize(

@@ -25,13 +25,15 @@ class Blocks(NamedTuple):
         count = next((count for count in range(fewest, 2 * fewest) if local % count == 0), fewest)
         return cls(rows, devices, count, -(-local // count))
 
-    def split(self, tree: Any, mode: str = "constant") -> Any:
-        """(rows, ...) to (devices, count, size, ...), padded as `jnp.pad` does with `mode`."""
+    def split(self, tree: Any, repeat: bool = False) -> Any:
+        """(rows, ...) to (devices, count, size, ...), padded with zeros or by repeating the last row."""
 
         def split(array: Array) -> Array:
             local = array.reshape(self.devices, -1, *array.shape[1:])
-            widths = [(0, 0), (0, self.count * self.size - local.shape[1])] + [(0, 0)] * (array.ndim - 1)
-            return jnp.pad(local, widths, mode).reshape(self.devices, self.count, self.size, *array.shape[1:])
+            if missing := self.count * self.size - local.shape[1]:
+                filler = local[:, -1:] if repeat else jnp.zeros_like(local[:, -1:])
+                local = jnp.concatenate([local, filler.repeat(missing, axis=1)], axis=1)
+            return local.reshape(self.devices, self.count, self.size, *array.shape[1:])
 
         return jax.tree.map(split, tree)
 

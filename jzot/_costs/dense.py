@@ -13,16 +13,18 @@ from jzot._costs.interface import Entries, Weigh, forbid
 
 # GPUs and TPUs otherwise multiply float32 with fewer bits.
 product = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
-# A float32 product of more terms than this can be off by more than the default tolerance.
-LONGEST_PRODUCT = 2048
+# XLA adds the terms of a product in a line. In float32, longer runs than this can be off by the default tolerance.
+LONGEST_RUN = 2048
 
 
-def row_sums(matrix: Array, scaling: Array) -> Array:
-    """`matrix @ scaling` for stacks of both. XLA adds a product's terms in a line, and a sum's in a tree."""
-    if matrix.dtype == jnp.float32 and matrix.shape[-1] > LONGEST_PRODUCT:
-        return (matrix * scaling[..., None, :]).sum(axis=-1)
-    stack = list(range(scaling.ndim - 1))
-    return lax.dot_general(matrix, scaling, (([matrix.ndim - 1], [len(stack)]), (stack, stack)), lax.Precision.HIGHEST)
+def row_sums(matrix: Array, scaling: Array, rough: bool) -> Array:
+    """`matrix @ scaling`, for stacks of both."""
+    stack, n = list(range(scaling.ndim - 1)), scaling.shape[-1]
+    if rough or matrix.dtype != jnp.float32 or n <= 4 * LONGEST_RUN:
+        axes = ([matrix.ndim - 1], [len(stack)]), (stack, stack)
+        return lax.dot_general(matrix, scaling, axes, lax.Precision.HIGHEST)
+    terms = jnp.pad(matrix * scaling[..., None, :], [(0, 0)] * (matrix.ndim - 1) + [(0, -n % LONGEST_RUN)])
+    return lax.optimization_barrier(terms.reshape(*matrix.shape[:-1], -1, LONGEST_RUN).sum(axis=-1)).sum(axis=-1)
 
 
 def evaluate(entries: Entries, cost: Array, log_prior: Array) -> Array:
@@ -58,7 +60,7 @@ class DenseCost:
         m, n = self.cost.shape
         # Products are fastest along the long axis, so the blocks of a tall matrix are stored transposed.
         tall = m > 16 * n
-        blocks = Blocks.of(self.cost, LONGEST_PRODUCT if tall else 512)
+        blocks = Blocks.of(self.cost, LONGEST_RUN if tall else 512)
 
         def arrange(array: Array) -> Array:
             array = jnp.atleast_2d(array)
@@ -86,15 +88,15 @@ class DenseKernel:
 
     def sweep(self, scaling: Array, weigh: Weigh, weights: Array, rough: bool = False) -> tuple[Array, ...]:
         scaling = jnp.broadcast_to(scaling, (len(self.values), len(scaling)))
-        rows = self.blocks.merge(self._contract("j", scaling).reshape(self.blocks[1:]))
+        rows = self.blocks.merge(self._contract("j", scaling, rough).reshape(self.blocks[1:]))
         weighed = weigh(rows, weights)
-        return rows, weighed, self._contract("i", self._split(weighed)).sum(axis=0)
+        return rows, weighed, self._contract("i", self._split(weighed), rough).sum(axis=0)
 
-    def _contract(self, axis: str, vectors: Array) -> Array:
+    def _contract(self, axis: str, vectors: Array, rough: bool) -> Array:
         # The order of the operands follows the layout; otherwise XLA would copy the matrix.
         if self.axes.index(axis) == 1:
             return lax.dot_general(vectors, self.values, (([1], [1]), ([0], [0])), lax.Precision.HIGHEST)
-        return row_sums(self.values, vectors)
+        return row_sums(self.values, vectors, rough)
 
     def gram(self, weights: Array) -> Array:
         weighted = self.values * jnp.expand_dims(self._split(weights), self.axes.index("j"))

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jzot._costs.blocks import Blocks
-from jzot._costs.dense import LONGEST_PRODUCT, evaluate, product, row_sums
+from jzot._costs.dense import LONGEST_RUN, evaluate, product, row_sums
 from jzot._costs.interface import Entries, Weigh
 from jzot._pairwise import Pairwise
-from jzot._sharding import with_automatic_axes
+from jzot._sharding import explicit_rows, with_automatic_axes, with_explicit_axes
 from jzot._sparse import operand
 
 # Large enough to share among cores, small enough to stay in their cache.
@@ -25,10 +25,19 @@ class Program:
 
     function: Callable[[Any, Any], Array]
     text: str
+    by_rows: Any  # the rows' sharding, if it was traced under an explicit mesh
     jaxpr: Any = dataclasses.field(compare=False)
 
     def __call__(self, constants: list[Array], x: Any, y: Any) -> Array:
         return jax.core.eval_jaxpr(self.jaxpr, constants, *jax.tree.leaves((x, y)))[0]
+
+    def blocks(self, constants: list[Array], x: Any, y: Any) -> Array:
+        """The costs of a stack of blocks of sources, one block for each device, to all targets."""
+
+        def costs(x: Any, shared: tuple[list[Array], Any]) -> Array:
+            return jax.vmap(jax.vmap(lambda x: jax.vmap(lambda y: self(shared[0], x, y))(shared[1])))(x)
+
+        return with_explicit_axes(costs, self.by_rows)(x, (constants, y))
 
 
 @jax.tree_util.register_dataclass
@@ -48,7 +57,8 @@ class PairwiseCost:
         traced, result = jax.make_jaxpr(lambda x, y: cost.cost_fn(x, y), return_shape=True)(*pair)
         if getattr(result, "shape", None) != ():
             raise ValueError(f"cost_fn must return a scalar for one source and one target, but returned {result}.")
-        return cls(cost.x, cost.y, list(traced.consts), Program(cost.cost_fn, str(traced), traced.jaxpr), dtype)
+        program = Program(cost.cost_fn, str(traced), explicit_rows(cost.x, cost.y, traced.consts), traced.jaxpr)
+        return cls(cost.x, cost.y, list(traced.consts), program, dtype)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -66,20 +76,25 @@ class PairwiseCost:
         Returns one carry for each device, stacked, and the outputs for all rows.
         """
         m, n = self.shape
-        blocks = Blocks.of(jax.tree.leaves(self.x)[0], max(1, min(max(8, _PAIRS_PER_BLOCK // n), LONGEST_PRODUCT, m // 2)))
-        costs = jax.vmap(jax.vmap(self.program, (None, None, 0)), (None, 0, None))
+        blocks = Blocks.of(jax.tree.leaves(self.x)[0], max(1, min(max(8, _PAIRS_PER_BLOCK // n), LONGEST_RUN, m // 2)))
+
+        def on_device(cost: Array, sources: Any, carry: Any, values: Any) -> tuple[Any, Any]:
+            return visit(evaluate(entries._replace(sources=sources), cost, jnp.zeros((), self.dtype)), carry, values)
 
         # The backward pass computes each block again, since saving them all would store the matrix.
         @jax.checkpoint
-        def step(carry: Any, inputs: Any) -> tuple[Any, Any]:
+        def step(carries: Any, inputs: Any) -> tuple[Any, Any]:
             (x, sources), real, values = inputs
-            cost = jnp.where(real[:, None], costs(self.constants, x, self.y).astype(self.dtype), jnp.inf)
-            return visit(evaluate(entries._replace(sources=sources), cost, jnp.zeros((), self.dtype)), carry, values)
+            cost = jnp.where(
+                real[..., None], self.program.blocks(self.constants, x, self.y).astype(self.dtype), jnp.inf
+            )
+            return jax.vmap(on_device)(cost, sources, carries, values)
 
         # Padding repeats a real point, where the cost function is known to be harmless.
-        inputs = blocks.split((self.x, entries.sources), "edge"), *blocks.split((jnp.ones(m, bool), per_row))
-        carries, outputs = jax.vmap(lambda local: lax.scan(step, initial, local))(inputs)
-        return carries, jax.tree.map(blocks.merge, outputs)
+        inputs = blocks.split((self.x, entries.sources), repeat=True), *blocks.split((jnp.ones(m, bool), per_row))
+        carries = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (blocks.devices, *leaf.shape)), initial)
+        carries, outputs = lax.scan(step, carries, jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), inputs))
+        return carries, jax.tree.map(lambda leaf: blocks.merge(leaf.swapaxes(0, 1)), outputs)
 
     def well_formed(self) -> Array:
         return jnp.array(True)
@@ -140,7 +155,7 @@ class PairwiseMatrix:
 
     def sweep(self, scaling: Array, weigh: Weigh, weights: Array, rough: bool = False) -> tuple[Array, ...]:
         def visit(block: Array, weights: Array) -> tuple[Array, tuple[Array, Array]]:
-            rows = row_sums(block, scaling)
+            rows = row_sums(block, scaling, rough)
             weighed = weigh(rows, weights)
             return product("ij,i->j", block, weighed), (rows, weighed)
 

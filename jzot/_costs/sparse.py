@@ -38,7 +38,8 @@ class Axis:
         return jnp.full(self.size, initial, terms.dtype).at[self.index].max(terms, **_UNCHECKED)
 
     def rough_sum(self, terms: Array) -> Array:
-        return jnp.zeros(self.size, terms.dtype).at[self.index].add(terms, **_UNCHECKED)
+        # XLA would otherwise start the sum from whatever is added to it later, which swallows small terms.
+        return lax.optimization_barrier(jnp.zeros(self.size, terms.dtype).at[self.index].add(terms, **_UNCHECKED))
 
     def sum(self, terms: Array) -> Array:
         rough = self.rough_sum(terms)
