@@ -55,7 +55,7 @@ def main() -> None:
     for seed in range(RUNS):
         changes = plan_changes(random_problem(arguments.cars, seed))
         left.plot(np.arange(1, STEPS + 1), jnp.log(changes) / jnp.log(changes[0]), linewidth=1)
-    left.set(title=f"Algorithm 1, {RUNS} runs", xlabel="step", ylabel="log of the plan's change, over the first step's")
+    left.set(title=f"Algorithm 1, {RUNS} runs", xlabel="step", ylabel="log change / log first change")
     left.locator_params(axis="x", integer=True)
     jzot.plot.plan(problem, solution, ax=middle).set(title="The plan", xlabel="provider, from 0")
     jzot.plot.marginals(problem, solution, ax=right).set(title="Energy", xlabel="provider, from 0")

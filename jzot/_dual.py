@@ -179,7 +179,7 @@ class Response(NamedTuple):
     scaling: Array
     sums: Array
 
-    def __call__(self, move: Array) -> Array:
+    def of_move(self, move: Array) -> Array:
         return self.of_scaling(self.scaling * move)
 
     def of_scaling(self, change: Array) -> Array:

@@ -69,7 +69,7 @@ def check_feasible_masses(problem: Problem) -> None:
         if (stranded := marginal.open & marginal.exact & (reached == 0)).any():
             index = int(stranded.argmax())
             raise ValueError(
-                f"{name} {index} has an exact mass of {getattr(problem, name)[index]:g} but no allowed {other} that can "
+                f"{name} {index} has an exact mass of {getattr(problem, name)[index]:g} but no allowed {other} to "
                 f"match it. Allow it a {other} of positive mass, set its mass to 0, or make {weight} finite."
             )
     if is_balanced(problem) and totals_differ(problem):

@@ -4,6 +4,7 @@ One JVP rule states this. It calls the function it defines, so every order of de
 custom VJP is its transpose.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -111,9 +112,9 @@ def _save(setup: Setup, result: Result, tol: Array) -> tuple[Optimum, tuple[Setu
 def _pull_back(saved: tuple[Setup, Result, Array], cotangent: Optimum) -> tuple[Setup, None, None]:
     setup, result, tol = saved
     _, pull_back = jax.vjp(lambda setup: forward_optimum(setup, result, tol), setup)
-    return *pull_back(cotangent), None, None
+    return pull_back(cotangent)[0], None, None
 
 
 reverse_optimum.defvjp(_save, _pull_back)
 
-RULES = {"reverse": reverse_optimum, "forward": forward_optimum}
+RULES: dict[str, Callable[..., Optimum]] = {"reverse": reverse_optimum, "forward": forward_optimum}

@@ -85,12 +85,12 @@ def _values(matrix: Any) -> Array:
     return matrix.values if isinstance(matrix, Sparse) else matrix
 
 
-def _log_kernel(problem: Problem, potentials: tuple[Array, Array] | None = None) -> Array:
+def _log_kernel(problem: Problem, potentials: list[Array] | None = None) -> Array:
     """The log of `prior * exp((f + g - cost) / epsilon)`, which is finite even where that underflows."""
     if potentials is None:
-        potentials = tuple(
+        potentials = [
             jnp.where(mass > 0, 0, -jnp.inf).astype(problem.dtype) for mass in (problem.source, problem.target)
-        )
+        ]
 
     def entry(cost: Array, log_prior: Array, f: Array, g: Array) -> Array:
         allowed = (cost != jnp.inf) & (f != -jnp.inf) & (g != -jnp.inf)
@@ -104,7 +104,7 @@ def _divergence(problem: Problem, observed: Array, init: Array) -> tuple[Array, 
     # The optimiser needs a loss that is smooth well below its own tolerance.
     usual = _arrays.default_tolerance(problem.dtype)
     solution = solve(problem, init=init, tol=max(usual / 100, 8 * float(jnp.finfo(problem.dtype).eps)))
-    log_plan = _log_kernel(problem, (solution.source_potential, solution.target_potential))
+    log_plan = _log_kernel(problem, [solution.source_potential, solution.target_potential])
     seen = observed > 0
     # Term by term, a good fit keeps its digits. An unobserved pair just adds its plan.
     log_ratio = jnp.where(seen, log_plan - log_or_zero(observed, seen), 0)
@@ -177,6 +177,6 @@ def _check(problem: Problem, observed: _arrays.Numbers) -> None:
 
 def _forbidden_flow(pair: tuple, flow: float, where: str = "") -> ValueError:
     return ValueError(
-        f"observed has a flow of {flow:g} on pair {pair}{where}, which is forbidden or has an end of mass 0, so no plan "
-        "can explain it. Allow the pair, or set its flow to 0."
+        f"observed has a flow of {flow:g} on pair {pair}{where}, which is forbidden or has an end of mass 0, so no "
+        "plan can explain it. Allow the pair, or set its flow to 0."
     )

@@ -55,7 +55,7 @@ class Prediction(NamedTuple):
             step = step - jnp.sum(trial.share * step)
         kept = 1 - jnp.clip(damping * jnp.minimum(1, trial.residual), 4 * jnp.finfo(step.dtype).eps, 0.5)
         relief, length, sweeps, _ = conjugate_gradients(
-            dual.response(trial),
+            dual.response(trial).of_move,
             kept * slope,
             trial.share,
             step,

@@ -45,7 +45,7 @@ def check_progress(progress: Progress) -> None:
 
 
 def reporter(name: str, progress: Progress, tol: Array) -> Callable[..., None]:
-    """A function `(iterations, residual, finished=False)` to call in traced code. Without `progress` it does nothing."""
+    """A function `(iterations, residual, finished=False)` to call in traced code. It is idle without `progress`."""
 
     def deliver(iterations: Array, residual: Array, tol: Array, finished: Array) -> None:
         if callable(progress):

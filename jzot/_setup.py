@@ -45,7 +45,7 @@ class Setup(NamedTuple):
         return cls(cost, Marginal.of(source, source_gamma), Marginal.of(target, gamma, capacity), epsilon, unit)
 
     def inside_loop(self, carried: Array) -> "Setup":
-        """Tie the cost to a loop's state, or XLA would store masked copies of it before the loop, even one never run."""
+        """Tie the cost to a loop's state, or XLA would store masked copies of it ahead of a loop that may not run."""
         return self._replace(cost=lax.optimization_barrier((self.cost, carried))[0])
 
 

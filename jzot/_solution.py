@@ -43,7 +43,7 @@ _MESSAGES = {
         "No plan meets the exact marginals and capacities over the allowed pairs. jzot.diagnose(problem) names the "
         "bottleneck. Use a finite gamma, raise capacity, or allow more pairs."
     ),
-    Status.INVALID_INPUT: "A value is out of range. Solve this problem outside jit and vmap for an error that names it.",
+    Status.INVALID_INPUT: "A value is out of range. Solve it outside jit and vmap for an error that names it.",
 }
 
 

@@ -65,7 +65,7 @@ def solve(
     problem = without_closure(problem)
     solution = _solve(problem, init, tol, max_iter, method, autodiff, Static(progress))
     if (status := concrete(solution.status)) is not None and int(status) != Status.CONVERGED:
-        _speak_up(problem, init, solution, tol)
+        _speak_up(problem, init, solution, Status(int(status)), tol)
     return solution
 
 
@@ -104,11 +104,8 @@ def _solve(
     return with_automatic_axes(compute, problem.cost, shardings)(problem, init, tol, max_iter)
 
 
-def _speak_up(problem: Problem, init: Array | None, solution: Solution, tol: Array) -> None:
-    status, residual, iterations, tol = lax.stop_gradient(
-        (solution.status, solution.residual, solution.iterations, tol)
-    )
-    status = Status(int(status))
+def _speak_up(problem: Problem, init: Array | None, solution: Solution, status: Status, tol: Array) -> None:
+    residual, iterations, tol = lax.stop_gradient((solution.residual, solution.iterations, tol))
     if np.isnan(residual):
         problem, init = lax.stop_gradient((problem, init))
         check_values(problem, init)

@@ -51,10 +51,8 @@ def plan(problem: Problem, solution: Solution, *, ax: "Axes | None" = None) -> "
         return np.bincount(index, weights, height * width).reshape(height, width)
 
     if isinstance(solution.plan, Sparse):
-        pairs = (
-            np.asarray(index).clip(0, size - 1) for index, size in ((solution.plan.rows, m), (solution.plan.cols, n))
-        )
-        mass = cells(*pairs, np.asarray(solution.plan.values))
+        stored = solution.plan
+        mass = cells(np.clip(stored.rows, 0, m - 1), np.clip(stored.cols, 0, n - 1), np.asarray(stored.values))
     else:
         mass = cells(rows, columns, np.asarray(solution.plan)[rows, columns])
     count = cells(rows, columns)

@@ -21,7 +21,7 @@ _PAIRS_PER_BLOCK = 2**20
 
 @dataclasses.dataclass(frozen=True)
 class Program:
-    """A traced cost function. It equals another, and shares its compilation, if both are one function doing the same."""
+    """A traced cost function. Two are equal, and share a compilation, if one function traced to the same text."""
 
     function: Callable[[Any, Any], Array]
     text: str

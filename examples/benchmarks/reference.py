@@ -1,0 +1,47 @@
+"""The plan that every solver is checked against: Newton's method in NumPy, sharing no code with any of them."""
+
+import numpy as np
+
+
+def reference_plan(cost, source, target, allowed, epsilon, gamma):
+    if cost.ndim == 3:
+        return np.stack([reference_plan(*x, allowed, epsilon, gamma) for x in zip(cost, source, target, strict=True)])
+    total, potential = source.sum(), np.zeros(len(target))
+    cost, source, target = np.where(allowed, cost, np.inf), source / total, target / target.sum()
+    for heat in 4.0 ** np.arange(max(0, int(-np.log(10 * epsilon) / np.log(4))), -1, -1):
+        plan, log_d2 = _newton(-cost / (heat * epsilon), source, target, gamma / heat, potential / heat)
+        potential = log_d2 * heat
+    return total * plan
+
+
+def _newton(log_kernel, source, target, gamma, log_d2):
+    def evaluate(log_d2):
+        plan = log_kernel + log_d2
+        plan = np.exp(plan - plan.max(axis=1, keepdims=True))
+        plan *= (source / plan.sum(axis=1))[:, None]
+        demand = target * np.exp(-log_d2 / gamma)
+        return plan, demand, plan.sum(axis=0) - demand
+
+    plan, demand, excess = evaluate(log_d2)
+    while abs(excess).sum() > 1e-11:
+        step = np.linalg.solve(np.diag(plan.sum(axis=0) + demand / gamma) - (plan.T / source) @ plan, -excess)
+        step *= min(1, 5 / abs(step).max())
+        while np.linalg.norm((trial := evaluate(log_d2 + step))[2]) > np.linalg.norm(excess):
+            step /= 2
+        log_d2, (plan, demand, excess) = log_d2 + step, trial
+    return plan, log_d2
+
+
+def reference_gradient(plan, weights, source, epsilon, gamma, **_):
+    """The gradient of `sum(plan * weights)` in the cost, by differentiating the optimality conditions."""
+
+    def centred(values):
+        return plan * (values - ((plan * values).sum(axis=1) / source)[:, None])
+
+    hessian = np.diag(plan.sum(axis=0) * (1 + 1 / gamma)) - (plan.T / source) @ plan
+    return -centred(weights - np.linalg.solve(hessian, centred(weights).sum(axis=0))) / epsilon
+
+
+def error(plan, reference):
+    """The L1 distance over the total, for the worst member of a batch."""
+    return (abs(np.asarray(plan) - reference).sum(axis=(-2, -1)) / abs(reference).sum(axis=(-2, -1))).max()
