@@ -1,0 +1,49 @@
+"""Every example and benchmark runs, at a small size."""
+
+import os
+import pathlib
+import re
+import subprocess
+import sys
+
+import pytest
+
+EXAMPLES = pathlib.Path(__file__).parent.parent / "examples"
+NUMBER = r"(-?[\d.]+(?:e[-+]\d+)?)"
+# Each example's arguments, a pattern for figures that it prints, and what must hold of them.
+RUNS = {
+    "ev_charging.py": ("--cars=500", rf"need {NUMBER} and receive {NUMBER}\.", lambda need, got: need == got),
+    "hidden_tariffs.py": ("--districts=100", rf"in a tariff: {NUMBER}", lambda error: error < 1),
+    "digits_metric.py": ("--steps=100", rf"before: {NUMBER}%.*after: {NUMBER}%", lambda old, new: new > old + 5),
+    "smart_charging.py": ("--cars=300", rf"the limit: peak {NUMBER}.*limit is {NUMBER}", lambda peak, most: peak == most),
+    "scenarios.py": ("--scenarios=4", rf"{NUMBER} of {NUMBER} problems", lambda solved, all: solved == all),
+    "two_processes.py": ("--cars=2000", rf"by {NUMBER}\..*by {NUMBER}\.", lambda *errors: max(errors) < 1e-9),
+}
+
+
+def run(script, arguments, folder):
+    command, environment = [sys.executable, EXAMPLES / script, *arguments.split()], os.environ | {"MPLBACKEND": "Agg"}
+    result = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, timeout=400)
+    assert result.returncode == 0 and "ConvergenceWarning" not in result.stderr, result.stderr
+    return result.stdout
+
+
+@pytest.mark.parametrize("script", sorted(path.name for path in EXAMPLES.glob("*.py")))
+def test_example(script, tmp_path):
+    arguments, pattern, holds = RUNS[script]
+    output = run(script, arguments, tmp_path)
+    assert holds(*map(float, re.search(pattern, output, re.DOTALL).groups()))
+    assert script == "two_processes.py" or (tmp_path / script).with_suffix(".png").exists()
+
+
+@pytest.mark.parametrize(
+    ("script", "arguments", "expected"),
+    [
+        ("speed.py", "square --shrink=100", r"\| square \|.*x \|.*x \|.*(OTT|POT)"),
+        ("overheads.py", "--shrink=1000", "london's memory"),
+        ("scale.py", "--form=sparse --sources=500", "times SciPy's"),
+        ("scale.py", "--form=pairwise --sources=200", "200 x 200"),
+    ],
+)
+def test_benchmark(script, arguments, expected, tmp_path):
+    assert re.search(expected, run(f"benchmarks/{script}", arguments, tmp_path))
