@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jzot._costs import Entries
+from jzot._costs import Entries, Pair
 from jzot._frame import Frame, is_allowed
 from jzot._implicit import Optimum
 from jzot._loop import Result
@@ -59,8 +59,8 @@ def assemble(setup: Setup, result: Result, iterations: Array, optimum: Optimum) 
     )
 
 
-def _spent(plan: Partial, cost: Array, log_prior: Array, source: tuple, target: tuple) -> Array:
-    return plan(cost, log_prior, source, target) * jnp.where(is_allowed(cost, source[0], target[0]), cost, 0)
+def _spent(plan: Partial, pair: Pair, source: tuple, target: tuple) -> Array:
+    return plan(pair, source, target) * jnp.where(is_allowed(pair, source[0], target[0]), pair.cost, 0)
 
 
 class Held(NamedTuple):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jzot import _arrays
-from jzot._costs import Entries
+from jzot._costs import Entries, Pair
 from jzot._frame import Frame, Side, is_allowed
 from jzot._pytrees import when
 from jzot._setup import Setup
@@ -32,5 +32,5 @@ def proves_infeasible(setup: Setup, frame: Frame, tol: Array) -> Array:
     return when(source.exact & bounded.any(), test, jnp.array(False))
 
 
-def _price(cost: Array, log_prior: Array, source: Side, target: Side) -> Array:
-    return jnp.where(is_allowed(cost, source, target), target.base, -jnp.inf)
+def _price(pair: Pair, source: Side, target: Side) -> Array:
+    return jnp.where(is_allowed(pair, source, target), target.base, -jnp.inf)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jzot._costs import Cost, Entries
+from jzot._costs import Cost, Entries, Pair
 
 
 def components(cost: Cost, kernel: Entries, open_targets: Array) -> tuple[Array, Array]:
@@ -31,6 +31,6 @@ def _follow(owners: Array) -> Array:
     return lax.while_loop(lambda owners: jnp.any(owners[owners] != owners), lambda owners: owners[owners], owners)
 
 
-def _label(kernel: Partial, cost: Array, log_prior: Array, source: tuple, target: tuple) -> Array:
+def _label(kernel: Partial, pair: Pair, source: tuple, target: tuple) -> Array:
     label = target[1] if source[1] is None else source[1]
-    return jnp.where(kernel(cost, log_prior, source[0], target[0]) > 0, label, 0)
+    return jnp.where(kernel(pair, source[0], target[0]) > 0, label, 0)

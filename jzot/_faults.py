@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jzot._arrays import refuse
-from jzot._costs import Entries, allowed_entries, cost_of
+from jzot._costs import Entries, Pair, allowed_entries, cost_of
 from jzot._costs.pairwise import PairwiseCost
 from jzot._frame import Frame, is_allowed
 from jzot._problem import Problem
@@ -81,12 +81,12 @@ def check_feasible_masses(problem: Problem) -> None:
         )
 
 
-def _used(cost: Array, log_prior: Array, source: Any, target: Any) -> Array:
-    return is_allowed(cost, source, target).astype(jnp.int32)
+def _used(pair: Pair, source: Any, target: Any) -> Array:
+    return is_allowed(pair, source, target).astype(jnp.int32)
 
 
-def _bad_column(cost: Array, log_prior: Array, source: Any, target: Any) -> Array:
-    return jnp.where(is_allowed(cost, source, target[0]) & ~jnp.isfinite(cost + log_prior), target[1], 0)
+def _bad_column(pair: Pair, source: Any, target: Any) -> Array:
+    return jnp.where(is_allowed(pair, source, target[0]) & ~jnp.isfinite(pair.cost + pair.log_prior), target[1], 0)
 
 
 def _name_pair(problem: Problem, row: int, column: int) -> None:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jzot._costs import Entries
+from jzot._costs import Entries, Pair
 from jzot._marginal import Marginal
 from jzot._setup import Setup
 
@@ -60,51 +60,57 @@ class Frame(NamedTuple):
         return Entries(Partial(_plan, 1 / epsilon, scale), (self.source, row_scaling), (self.target, column_scaling))
 
 
-def is_allowed(cost: Array, source: Side, target: Side) -> Array:
-    return (cost != jnp.inf) & source.open & target.open
+def is_allowed(pair: Pair, source: Side, target: Side) -> Array:
+    return (pair.cost != jnp.inf) & source.open & target.open
 
 
 def _unlifted(marginal: Marginal, base: Array) -> Side:
     return Side(base, jnp.where(marginal.open, 0, jnp.inf).astype(base.dtype))
 
 
-def _gap(cost: Array, log_prior: Array, source: Side, target: Side) -> Array:
-    return jnp.where(is_allowed(cost, source, target), target.base - cost, -jnp.inf)
+def _gap(pair: Pair, source: Side, target: Side) -> Array:
+    return jnp.where(is_allowed(pair, source, target), target.base - pair.cost, -jnp.inf)
 
 
-def _exponent(
-    sharpness: Array, cooling: Array | float, cost: Array, log_prior: Array, source: Side, target: Side
-) -> Array:
-    allowed = is_allowed(cost, source, target)
-    cost = jnp.where(allowed, cost, 0)
+def _exponent(sharpness: Array, cooling: Array | float, pair: Pair, source: Side, target: Side) -> Array:
+    allowed = is_allowed(pair, source, target)
+    cost = jnp.where(allowed, pair.cost, 0)
     # Bases and costs can dwarf epsilon, so the rounding error of their difference is put back (Knuth's two-sum).
     gap = target.base - cost
     kept = gap - target.base
     error = jax.lax.stop_gradient((target.base - (gap - kept)) - (cost + kept))
-    exponent = (((gap - source.base) + error) * sharpness + log_prior) * cooling - source.lift - target.lift
+    exponent = (((gap - source.base) + error) * sharpness + pair.log_prior) * cooling - source.lift - target.lift
     return jnp.where(allowed, exponent, -jnp.inf)
 
 
-def _exponent_or_inf(
-    sharpness: Array, cooling: Array, cost: Array, log_prior: Array, source: Side, target: Side
-) -> Array:
+def _exponent_or_inf(sharpness: Array, cooling: Array, pair: Pair, source: Side, target: Side) -> Array:
     """Not every backend's maximum keeps a NaN."""
-    exponent = _exponent(sharpness, cooling, cost, log_prior, source, target)
+    exponent = _exponent(sharpness, cooling, pair, source, target)
     return jnp.where(jnp.isnan(exponent), jnp.inf, exponent)
 
 
-def _kernel(
-    sharpness: Array, cooling: Array | float, cost: Array, log_prior: Array, source: Side, target: Side
-) -> Array:
-    return jnp.exp(_exponent(sharpness, cooling, cost, log_prior, source, target))
+def _kernel(sharpness: Array, cooling: Array | float, pair: Pair, source: Side, target: Side) -> Array:
+    exponent = _exponent(sharpness, cooling, pair, source, target)
+    return jnp.exp(exponent) if pair.kernel is None else _known_exp(exponent, pair.kernel)
+
+
+@jax.custom_jvp
+def _known_exp(exponent: Array, value: Array) -> Array:
+    """`exp(exponent)`, with all its derivatives, from its value."""
+    return value
+
+
+@_known_exp.defjvp
+def _known_exp_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    value = _known_exp(*primals)
+    return value, value * tangents[0]
 
 
 def _plan(
     sharpness: Array,
     scale: Array,
-    cost: Array,
-    log_prior: Array,
+    pair: Pair,
     source: tuple[Side, Array],
     target: tuple[Side, Array],
 ) -> Array:
-    return (source[1] * _kernel(sharpness, 1.0, cost, log_prior, source[0], target[0]) * target[1]) * scale
+    return (source[1] * _kernel(sharpness, 1.0, pair, source[0], target[0]) * target[1]) * scale

@@ -10,7 +10,7 @@ import scipy.sparse
 from jax import Array
 
 from jzot import _arrays
-from jzot._costs import Entries, allowed_entries, cost_of
+from jzot._costs import Entries, Pair, allowed_entries, cost_of
 from jzot._faults import check_feasible_masses, check_values
 from jzot._marginal import log_or_zero
 from jzot._pairwise import Pairwise
@@ -92,10 +92,10 @@ def _log_kernel(problem: Problem, potentials: list[Array] | None = None) -> Arra
             jnp.where(mass > 0, 0, -jnp.inf).astype(problem.dtype) for mass in (problem.source, problem.target)
         ]
 
-    def entry(cost: Array, log_prior: Array, f: Array, g: Array) -> Array:
-        allowed = (cost != jnp.inf) & (f != -jnp.inf) & (g != -jnp.inf)
-        gap = jnp.where(allowed, f + g - cost, 0)
-        return jnp.where(allowed, gap / jnp.asarray(problem.epsilon, gap.dtype) + log_prior, -jnp.inf)
+    def entry(pair: Pair, f: Array, g: Array) -> Array:
+        allowed = (pair.cost != jnp.inf) & (f != -jnp.inf) & (g != -jnp.inf)
+        gap = jnp.where(allowed, f + g - pair.cost, 0)
+        return jnp.where(allowed, gap / jnp.asarray(problem.epsilon, gap.dtype) + pair.log_prior, -jnp.inf)
 
     return _values(cost_of(problem).matrix(Entries(entry, *potentials)))
 

@@ -1,6 +1,6 @@
 """The fixed-point loop, for every method and every form of cost.
 
-It runs in rounds. A round builds the kernel of one frame and updates the offset until the plan converges or the
+It runs in rounds. A round keeps the kernel of one frame and updates the offset until the plan converges or the
 frame stops serving; the offset is then absorbed into a new frame. Algorithm 1 absorbs after every update.
 """
 
@@ -27,6 +27,7 @@ class Result(NamedTuple):
     """Where the loop ended. The target potential is `frame.target.base + epsilon * (offset + level)`."""
 
     frame: Frame
+    kernel: Array | None  # the frame's, if the cost's form stores it
     offset: Array
     level: Array
     log_scale: Array
@@ -64,7 +65,9 @@ class Loop(NamedTuple):
         zero, count = jnp.zeros((), zeros.dtype), jnp.int32(0)
         frame = Frame.plain(self.setup, zeros if init is None else self._first_base(init))
         sweep = Sweep(frame.source.base, frame.source.base, zeros)
-        result = Result(frame, zeros, zero, zero, sweep, zeros > 0, zero, status, faulty)
+        result = Result(
+            frame, _kernel(self.setup, frame, 1.0), zeros, zero, zero, sweep, zeros > 0, zero, status, faulty
+        )
         state = State(
             result, Schedule.initial(zero.dtype), Tally(count, zero + jnp.inf, count), count, jnp.array(False), faulty
         )
@@ -86,7 +89,7 @@ class Loop(NamedTuple):
     def _round(self, state: State) -> State:
         result, schedule, first = state.result, state.schedule, state.tally.iterations
         dual = Dual(
-            self.setup.inside_loop(first), result.frame, schedule.temperature, self.levelled, fitted=state.fitted
+            self.setup.knowing(result.kernel), result.frame, schedule.temperature, self.levelled, fitted=state.fitted
         )
         limit = jnp.where(self._is_over(result.status, state.tally), first, self.max_iter)
 
@@ -117,8 +120,9 @@ class Loop(NamedTuple):
         # After a drift the proposal is a plain step from the last good point, which is always safe.
         offset = jnp.where(end.drifted & ~unfit, end.proposal, point.offset)
         level, log_scale = dual.level(point)
+        full, faulty = dual.full(point), result.faulty | hopeless
         result = Result(
-            result.frame, offset, level, log_scale, point.sweep, dual.full(point), point.residual, status, result.faulty
+            result.frame, result.kernel, offset, level, log_scale, point.sweep, full, point.residual, status, faulty
         )
         if self.method == "accelerated":
             schedule = schedule.after(end.drifted & ~unfit, end.settled | stalled)
@@ -147,12 +151,20 @@ class Loop(NamedTuple):
         status = jnp.where(invalid, Status.INVALID_INPUT, jnp.where(infeasible, Status.INFEASIBLE, result.status))
         faulty = invalid | stranded
         result = result._replace(
-            frame=frame, offset=offset.clip(-limit, limit), status=status.astype(jnp.int32), faulty=faulty
+            frame=frame,
+            kernel=_kernel(setup, frame, temperature),
+            offset=offset.clip(-limit, limit),
+            status=status.astype(jnp.int32),
+            faulty=faulty,
         )
         same = temperature == last_temperature
         tally = state.tally._replace(best=jnp.where(same, state.tally.best, jnp.inf))
         schedule = state.schedule._replace(temperature=temperature)
         return State(result, schedule, tally, jnp.where(same, state.stalls, 0), jnp.array(True), faulty)
+
+
+def _kernel(setup: Setup, frame: Frame, temperature: Array | float) -> Array | None:
+    return setup.cost.kernel(frame.kernel(setup.epsilon, temperature)).values
 
 
 def _stranded(marginal: Marginal, reached: Array) -> Array:

@@ -25,16 +25,14 @@ class Setup(NamedTuple):
             jnp.asarray(value, cost.dtype)
             for value in (problem.source, problem.target, problem.epsilon, problem.gamma, problem.source_gamma)
         )
+        unit = lax.stop_gradient(jnp.where(source.sum() > 0, source.sum(), 1))
         # A mass of zero stays out, and so has no derivative.
-        source, target = jnp.where(source > 0, source, 0), jnp.where(target > 0, target, 0)
-        total = source.sum()
-        unit = lax.stop_gradient(jnp.where(total > 0, total, 1))
-        source, total = source / unit, total / unit
+        source = jnp.where(source > 0, source / unit, 0)
         # A target that underflows in this unit must stay open: it may be all that some source can reach.
         target = jnp.where(target > 0, jnp.maximum(target / unit, jnp.finfo(unit.dtype).tiny), 0)
         # The totals of a balanced problem may differ by rounding, which no plan could make up.
         rescale = is_balanced(problem) & (target.sum() > 0)
-        target = target * jnp.where(rescale, total / jnp.where(rescale, target.sum(), 1), 1)
+        target = target * jnp.where(rescale, source.sum() / jnp.where(rescale, target.sum(), 1), 1)
         capacity = None
         if problem.capacity is not None:
             # A firm target either fits its capacity or makes the problem infeasible; its rule ignores it.
@@ -43,6 +41,9 @@ class Setup(NamedTuple):
             capacity = jnp.where(capped, jnp.where(capped, capacity, 0) / unit, jnp.inf)
             capacity = jnp.broadcast_to(capacity, target.shape)
         return cls(cost, Marginal.of(source, source_gamma), Marginal.of(target, gamma, capacity), epsilon, unit)
+
+    def knowing(self, kernel: Array | None) -> "Setup":
+        return self._replace(cost=self.cost.knowing(kernel))
 
     def inside_loop(self, carried: Array) -> "Setup":
         """Tie the cost to a loop's state, or XLA would store masked copies of it ahead of a loop that may not run."""

@@ -92,6 +92,7 @@ def _solve(
         report = reporter("solve", progress.value, tol)
         result, iterations = Loop(fixed, method, tol, max_iter, report).run(init, *first_status(problem, fixed, init))
         report(iterations, result.residual, finished=True)
+        setup = setup.knowing(result.kernel)
         return assemble(setup, result, iterations, RULES[autodiff](setup, result, tol))
 
     def shardings(by_rows: Any, replicated: Any) -> Solution:

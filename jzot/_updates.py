@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jzot._costs import Entries, cost_of
+from jzot._costs import Entries, Pair, cost_of
 from jzot._faults import check_values
 from jzot._marginal import Marginal, log_or_zero
 from jzot._pairwise import Pairwise
@@ -96,9 +96,9 @@ def _parts(problem: Problem) -> tuple[Array, Marginal, Marginal]:
     *sides, epsilon = jax.tree.map(lambda value: jnp.asarray(value, cost.dtype), values)
     source, target = Marginal.of(*sides[:2]), Marginal.of(*sides[2:])
 
-    def log_entry(cost: Array, log_prior: Array, source_open: Array, target_open: Array) -> Array:
-        allowed = (cost != jnp.inf) & source_open & target_open
-        return jnp.where(allowed, log_prior - jnp.where(allowed, cost, 0) / epsilon, -jnp.inf)
+    def log_entry(pair: Pair, source_open: Array, target_open: Array) -> Array:
+        allowed = (pair.cost != jnp.inf) & source_open & target_open
+        return jnp.where(allowed, pair.log_prior - jnp.where(allowed, pair.cost, 0) / epsilon, -jnp.inf)
 
     log_kernel = cost.matrix(Entries(log_entry, source.open, target.open))
     source, target = (

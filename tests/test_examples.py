@@ -15,7 +15,11 @@ RUNS = {
     "ev_charging.py": ("--cars=500", rf"need {NUMBER} and receive {NUMBER}\.", lambda need, got: need == got),
     "hidden_tariffs.py": ("--districts=100", rf"in a tariff: {NUMBER}", lambda error: error < 1),
     "digits_metric.py": ("--steps=100", rf"before: {NUMBER}%.*after: {NUMBER}%", lambda old, new: new > old + 5),
-    "smart_charging.py": ("--cars=300", rf"the limit: peak {NUMBER}.*limit is {NUMBER}", lambda peak, most: peak == most),
+    "smart_charging.py": (
+        "--cars=300",
+        rf"the limit: peak {NUMBER}.*limit is {NUMBER}",
+        lambda peak, most: peak == most,
+    ),
     "scenarios.py": ("--scenarios=4", rf"{NUMBER} of {NUMBER} problems", lambda solved, all: solved == all),
     "two_processes.py": ("--cars=2000", rf"by {NUMBER}\..*by {NUMBER}\.", lambda *errors: max(errors) < 1e-9),
 }

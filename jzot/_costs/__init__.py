@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jzot._costs.dense import DenseCost
-from jzot._costs.interface import Cost, Entries, Kernel
+from jzot._costs.interface import Cost, Entries, Kernel, Pair
 from jzot._costs.pairwise import PairwiseCost
 from jzot._costs.sparse import SparseCost
 from jzot._pairwise import Pairwise
@@ -12,7 +12,7 @@ from jzot._problem import Problem
 from jzot._pytrees import altered
 from jzot._sparse import Sparse
 
-__all__ = ["Cost", "Entries", "Kernel", "allowed_entries", "allowed_pairs", "cost_of", "without_closure"]
+__all__ = ["Cost", "Entries", "Kernel", "Pair", "allowed_entries", "allowed_pairs", "cost_of", "without_closure"]
 
 
 def without_closure(problem: Problem) -> Problem:
@@ -33,7 +33,7 @@ def cost_of(problem: Problem) -> Cost:
 
 def allowed_entries(problem: Problem) -> np.ndarray:
     """On the host, which entries of a dense cost or of a sparse cost's values are allowed."""
-    allowed = cost_of(problem).matrix(Entries(lambda cost, *_: cost != jnp.inf))
+    allowed = cost_of(problem).matrix(Entries(lambda pair, *_: pair.cost != jnp.inf))
     return np.asarray(allowed.values if isinstance(allowed, Sparse) else allowed)
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jzot._costs.blocks import Blocks
-from jzot._costs.interface import Entries, Weigh, forbid
+from jzot._costs.interface import Entries, Pair, Weigh, pairs
 
 # GPUs and TPUs otherwise multiply float32 with fewer bits.
 product = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
@@ -19,18 +19,17 @@ LONGEST_RUN = 2048
 
 def row_sums(matrix: Array, scaling: Array, rough: bool) -> Array:
     """`matrix @ scaling`, for stacks of both."""
-    stack, n = list(range(scaling.ndim - 1)), scaling.shape[-1]
+    n = scaling.shape[-1]
     if rough or matrix.dtype != jnp.float32 or n <= 4 * LONGEST_RUN:
-        axes = ([matrix.ndim - 1], [len(stack)]), (stack, stack)
-        return lax.dot_general(matrix, scaling, axes, lax.Precision.HIGHEST)
+        return lax.batch_matmul(matrix, scaling[..., None], lax.Precision.HIGHEST)[..., 0]
     terms = jnp.pad(matrix * scaling[..., None, :], [(0, 0)] * (matrix.ndim - 1) + [(0, -n % LONGEST_RUN)])
     return lax.optimization_barrier(terms.reshape(*matrix.shape[:-1], -1, LONGEST_RUN).sum(axis=-1)).sum(axis=-1)
 
 
-def evaluate(entries: Entries, cost: Array, log_prior: Array) -> Array:
+def evaluate(entries: Entries, pair: Pair) -> Array:
     sources = jax.tree.map(lambda vector: vector[:, None], entries.sources)
     targets = jax.tree.map(lambda vector: vector[None, :], entries.targets)
-    return entries.function(cost, log_prior, sources, targets)
+    return entries.function(pair, sources, targets)
 
 
 @jax.tree_util.register_dataclass
@@ -40,12 +39,27 @@ class DenseCost:
     allowed: Array | None
     prior: Array | None
     dtype: Any = dataclasses.field(metadata={"static": True})
+    known: Array | None = None
+
+    @property
+    def _tall(self) -> bool:
+        """Products are fastest along the long axis, so the blocks of a tall kernel are stored transposed."""
+        return len(self.cost) > 16 * self.cost.shape[1]
+
+    @property
+    def _blocks(self) -> Blocks:
+        return Blocks.of(self.cost, LONGEST_RUN if self._tall else 512)
+
+    def knowing(self, kernel: Array | None) -> "DenseCost":
+        return dataclasses.replace(self, known=kernel)
 
     def well_formed(self) -> Array:
         return jnp.array(True)
 
     def matrix(self, entries: Entries) -> Array:
-        return evaluate(entries, *forbid(self.cost, self.allowed, self.prior, self.dtype))
+        if (known := self.known) is not None:
+            known = self._blocks.merge((known.mT if self._tall else known).reshape(*self._blocks[1:], -1))
+        return evaluate(entries, pairs(self.cost, self.allowed, self.prior, known, self.dtype))
 
     def row_max(self, entries: Entries, initial: float) -> Array:
         return self.matrix(entries).max(axis=1, initial=initial)
@@ -57,21 +71,16 @@ class DenseCost:
         return self.matrix(entries).sum()
 
     def kernel(self, entries: Entries) -> "DenseKernel":
-        m, n = self.cost.shape
-        # Products are fastest along the long axis, so the blocks of a tall matrix are stored transposed.
-        tall = m > 16 * n
-        blocks = Blocks.of(self.cost, LONGEST_RUN if tall else 512)
+        m, blocks, tall = len(self.cost), self._blocks, self._tall
 
         def arrange(array: Array) -> Array:
             array = jnp.atleast_2d(array)
             array = blocks.split(array).reshape(-1, blocks.size, array.shape[1]) if len(array) == m else array[None]
             return array.mT if tall else array
 
-        cost, allowed, prior = jax.tree.map(arrange, (self.cost, self.allowed, self.prior))
+        pair = pairs(*jax.tree.map(arrange, (self.cost, self.allowed, self.prior)), self.known, self.dtype)
         sources = jax.tree.map(lambda vector: arrange(vector[:, None]), entries.sources)
-        values = entries.function(
-            *forbid(cost, allowed, prior, self.dtype), sources, jax.tree.map(arrange, entries.targets)
-        )
+        values = entries.function(pair, sources, jax.tree.map(arrange, entries.targets))
         return DenseKernel(values, "bji" if tall else "bij", blocks)
 
 
@@ -95,7 +104,7 @@ class DenseKernel:
     def _contract(self, axis: str, vectors: Array, rough: bool) -> Array:
         # The order of the operands follows the layout; otherwise XLA would copy the matrix.
         if self.axes.index(axis) == 1:
-            return lax.dot_general(vectors, self.values, (([1], [1]), ([0], [0])), lax.Precision.HIGHEST)
+            return lax.batch_matmul(vectors[:, None], self.values, lax.Precision.HIGHEST)[:, 0]
         return row_sums(self.values, vectors, rough)
 
     def gram(self, weights: Array) -> Array:

@@ -7,13 +7,21 @@ import jax.numpy as jnp
 from jax import Array
 
 
-class Entries(NamedTuple):
-    """A matrix over the pairs, entry by entry: `function(cost, log_prior, sources[i], targets[j])`.
+class Pair(NamedTuple):
+    """What a cost holds for a pair. A forbidden one has a cost of `inf`."""
 
-    `sources` and `targets` are pytrees of vectors. A forbidden pair arrives with a cost of `inf`.
+    cost: Array
+    log_prior: Array
+    kernel: Array | None = None  # the entry of the current kernel, if the cost has been given one
+
+
+class Entries(NamedTuple):
+    """A matrix over the pairs, entry by entry: `function(pair, sources[i], targets[j])`.
+
+    `sources` and `targets` are pytrees of vectors.
     """
 
-    function: Callable[[Array, Array, Any, Any], Array]
+    function: Callable[[Pair, Any, Any], Array]
     sources: Any = None
     targets: Any = None
 
@@ -23,6 +31,10 @@ Weigh = Callable[[Array, Array], Array]
 
 class Kernel(Protocol):
     """A matrix K, made ready for many products."""
+
+    @property
+    def values(self) -> Array | None:
+        """The stored entries, in the form's own layout; None if it stores none."""
 
     def sweep(self, scaling: Array, weigh: Weigh, weights: Array, rough: bool = False) -> tuple[Array, ...]:
         """`rows = K @ scaling`, `u = weigh(rows, weights)` and `K.T @ u`, for an elementwise `weigh`.
@@ -51,19 +63,23 @@ class Cost(Protocol):
 
     def kernel(self, entries: Entries) -> Kernel: ...
 
+    def knowing(self, kernel: Array | None) -> "Cost":
+        """This cost with the `values` of a kernel, so that no later pass has to take their `exp` again."""
+
     def matrix(self, entries: Entries) -> Any:
         """The entries in the form that the user gets as a plan."""
 
 
-def forbid(cost: Array, allowed: Array | None, prior: Array | None, dtype: Any) -> tuple[Array, Array]:
-    """The cost, `inf` on every forbidden pair, and the log of the prior, 0 there."""
+def pairs(cost: Array, allowed: Array | None, prior: Array | None, kernel: Array | None, dtype: Any) -> Pair:
+    """Fold the mask and the zeros of the prior into the cost."""
     cost = cost.astype(dtype)
     if allowed is not None:
         cost = jnp.where(jnp.broadcast_to(allowed, cost.shape), cost, jnp.inf)
     if prior is None:
-        return cost, jnp.zeros((), dtype)
+        return Pair(cost, jnp.zeros((), dtype), kernel)
     prior = jnp.broadcast_to(prior.astype(dtype), cost.shape)
     cost = jnp.where(prior == 0, jnp.inf, cost)
     # A bad prior gives NaN without passing through the log, whose derivative would spread it to the gradient.
     usable = (prior > 0) & (prior < jnp.inf)
-    return cost, jnp.log(jnp.where(usable, prior, 1)) + jnp.where(usable | (cost == jnp.inf), 0, jnp.nan).astype(dtype)
+    fault = jnp.where(usable | (cost == jnp.inf), 0, jnp.nan).astype(dtype)
+    return Pair(cost, jnp.log(jnp.where(usable, prior, 1)) + fault, kernel)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jzot._costs.blocks import Blocks
 from jzot._costs.dense import LONGEST_RUN, evaluate, product, row_sums
-from jzot._costs.interface import Entries, Weigh
+from jzot._costs.interface import Entries, Pair, Weigh
 from jzot._pairwise import Pairwise
 from jzot._sharding import explicit_rows, with_automatic_axes, with_explicit_axes
 from jzot._sparse import operand
@@ -79,7 +79,8 @@ class PairwiseCost:
         blocks = Blocks.of(jax.tree.leaves(self.x)[0], max(1, min(max(8, _PAIRS_PER_BLOCK // n), LONGEST_RUN, m // 2)))
 
         def on_device(cost: Array, sources: Any, carry: Any, values: Any) -> tuple[Any, Any]:
-            return visit(evaluate(entries._replace(sources=sources), cost, jnp.zeros((), self.dtype)), carry, values)
+            block = evaluate(entries._replace(sources=sources), Pair(cost, jnp.zeros((), self.dtype)))
+            return visit(block, carry, values)
 
         # The backward pass computes each block again, since saving them all would store the matrix.
         @jax.checkpoint
@@ -95,6 +96,9 @@ class PairwiseCost:
         carries = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (blocks.devices, *leaf.shape)), initial)
         carries, outputs = lax.scan(step, carries, jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), inputs))
         return carries, jax.tree.map(lambda leaf: blocks.merge(leaf.swapaxes(0, 1)), outputs)
+
+    def knowing(self, kernel: Array | None) -> "PairwiseCost":
+        return self
 
     def well_formed(self) -> Array:
         return jnp.array(True)
@@ -128,6 +132,7 @@ class PairwiseMatrix:
     cost: PairwiseCost
     entries: Entries
     transposed: bool = dataclasses.field(default=False, metadata={"static": True})
+    values = None
 
     @property
     def shape(self) -> tuple[int, int]:

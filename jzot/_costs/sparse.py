@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jzot._costs.interface import Entries, Weigh, forbid
+from jzot._costs.interface import Entries, Weigh, pairs
 from jzot._pytrees import altered, when
 from jzot._sparse import Sparse
 
@@ -68,31 +68,35 @@ class SparseCost:
     rows: Axis
     columns: Axis
     dtype: Any = dataclasses.field(metadata={"static": True})
+    known: Array | None = None
 
     @classmethod
     def of(cls, cost: Sparse, allowed: Array | None, prior: Array | None, dtype: Any) -> "SparseCost":
         m, n = cost.shape
         return cls(cost, allowed, prior, Axis.of(cost.rows, m, dtype), Axis.of(cost.cols, n, dtype), dtype)
 
+    def knowing(self, kernel: Array | None) -> "SparseCost":
+        return dataclasses.replace(self, known=kernel)
+
     def well_formed(self) -> Array:
         """Whether the allowed pairs are in range and distinct."""
-        used = self._values(Entries(lambda cost, *_: cost != jnp.inf))
+        used = self._values(Entries(lambda pair, *_: pair.cost != jnp.inf))
         in_range = (self.cost.rows == self.rows.index) & (self.cost.cols == self.columns.index)
         last = self.rows.size
-        pairs = jnp.where(used, self.rows.index, last), self.columns.index
+        indices = jnp.where(used, self.rows.index, last), self.columns.index
 
         def ascending(rows: Array, columns: Array) -> Array:
             same_row = rows[1:] == rows[:-1]
             return jnp.all(jnp.where(same_row, columns[1:] > columns[:-1], rows[1:] > rows[:-1]) | (rows[1:] == last))
 
-        distinct = ascending(*pairs)
-        distinct = when(~distinct, lambda _: ascending(*lax.sort(pairs, num_keys=2, is_stable=False)), distinct)
+        distinct = ascending(*indices)
+        distinct = when(~distinct, lambda _: ascending(*lax.sort(indices, num_keys=2, is_stable=False)), distinct)
         return distinct & jnp.all(in_range | ~used)
 
     def _values(self, entries: Entries) -> Array:
-        cost, log_prior = forbid(self.cost.values, self.allowed, self.prior, self.dtype)
+        pair = pairs(self.cost.values, self.allowed, self.prior, self.known, self.dtype)
         sources, targets = self.rows.spread(entries.sources), self.columns.spread(entries.targets)
-        return entries.function(cost, log_prior, sources, targets)
+        return entries.function(pair, sources, targets)
 
     def matrix(self, entries: Entries) -> Sparse:
         return altered(self.cost, values=self._values(entries))
