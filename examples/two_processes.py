@@ -5,14 +5,14 @@ and `jax.distributed.initialize()` finds the others.
 """
 
 import argparse
-import functools
+import ipaddress
+import shutil
 import socket
 import subprocess
 import sys
 
 import jax
 import jax.numpy as jnp
-import jaxlib._jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
@@ -49,9 +49,6 @@ def summary(positions: jax.Array, needs: jax.Array, stored: bool) -> jax.Array:
 
 def work(process: int, port: int, cars: int) -> None:
     jax.config.update("jax_enable_x64", True)
-    # CPU collectives listen on the host name's address, and JAX has no public setting for another.
-    collectives = jaxlib._jax.make_gloo_tcp_collectives
-    jaxlib._jax.make_gloo_tcp_collectives = functools.partial(collectives, hostname=LOOPBACK)
     address = f"{LOOPBACK}:{port}"
     jax.distributed.initialize(address, PROCESSES, process, coordinator_bind_address=address)
     with jax.set_mesh(mesh := jax.make_mesh((jax.device_count(),), ("cars",))):
@@ -67,10 +64,24 @@ def work(process: int, port: int, cars: int) -> None:
     jax.distributed.shutdown()
 
 
+def on_loopback(command: list[str]) -> list[str]:
+    """CPU collectives listen on the host name's address. JAX has no setting for another, so the name must be right."""
+    try:
+        if ipaddress.ip_address(socket.gethostbyname(socket.gethostname())).is_loopback:
+            return command
+    except socket.gaierror:
+        pass
+    # On Linux, a process can have a host name of its own.
+    renamed = ["unshare", "--map-root-user", "--uts", "sh", "-c", f'hostname {LOOPBACK} && exec "$@"', "worker"]
+    if not shutil.which("unshare") or subprocess.run([*renamed, "true"]).returncode:
+        sys.exit(f"The workers would listen beyond loopback. Map {socket.gethostname()} to {LOOPBACK} in /etc/hosts.")
+    return renamed + command
+
+
 def launch(cars: int) -> None:
     with socket.create_server((LOOPBACK, 0)) as free:
         port = free.getsockname()[1]
-    command = [sys.executable, __file__, f"--cars={cars}", f"--port={port}"]
+    command = on_loopback([sys.executable, __file__, f"--cars={cars}", f"--port={port}"])
     workers = [subprocess.Popen([*command, f"--process={process}"]) for process in range(PROCESSES)]
     try:
         sys.exit(any(worker.wait() for worker in workers))

@@ -28,6 +28,8 @@ RUNS = {
 def run(script, arguments, folder):
     command, environment = [sys.executable, EXAMPLES / script, *arguments.split()], os.environ | {"MPLBACKEND": "Agg"}
     result = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, timeout=400)
+    if "would listen beyond loopback" in result.stderr:
+        pytest.skip(result.stderr)
     assert result.returncode == 0 and "ConvergenceWarning" not in result.stderr, result.stderr
     return result.stdout
 
