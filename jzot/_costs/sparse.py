@@ -122,6 +122,8 @@ class SparseKernel:
 
     def sweep(self, scaling: Array, weigh: Weigh, weights: Array, rough: bool = False) -> tuple[Array, ...]:
         add = Axis.rough_sum if rough else Axis.sum
+        # XLA would compute the scaling's `exp` anew for each pair. A scatter makes it store the vector first.
+        scaling = scaling.at[self.columns.index[:2]].add(0, **_UNCHECKED)
         rows = add(self.rows, self.values * self.columns.spread(scaling))
         weighed = weigh(rows, weights)
         return rows, weighed, add(self.columns, self.values * self.rows.spread(weighed))
