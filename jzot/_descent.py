@@ -72,13 +72,13 @@ def descend(
         tally = state.tally.noting(point.residual)
         report(tally.iterations, point.residual)
 
-        settled = held & (shortfall(trial) <= tol)
+        settled = held & (shortfall(point) <= tol)
         imprecise = jnp.any(abs(point.offset) > precise_range(dual.target))
         finished = trial.drifted | (held & (settled | imprecise | tally.stalled | (tally.iterations >= limit)))
         sweeps = jnp.int32(0)
         if accelerate:
             budget = jnp.where(finished, 0, limit - tally.iterations)
-            prediction, sweeps = prediction.revised(dual, trial, held, tol / shortfall(trial), budget)
+            prediction, sweeps = prediction.revised(dual, point, held, tol / shortfall(point), budget)
         tally = tally._replace(iterations=tally.iterations + jnp.where(finished, 0, sweeps + 1))
         proposal = point.offset + dual.step(point, prediction.relief)
         return Descent(point, proposal, prediction, tally, settled & ~imprecise, trial.drifted, finished)

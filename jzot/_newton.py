@@ -39,9 +39,9 @@ class Prediction(NamedTuple):
         return lax.cond(obvious, lambda: jnp.array(True), lambda: dual.rise(start, trial) <= noise)
 
     def revised(
-        self, dual: Dual, trial: Point, held: Array, needed: Array, budget: Array
+        self, dual: Dual, point: Point, held: Array, needed: Array, budget: Array
     ) -> tuple["Prediction", Array]:
-        """A new prediction from a trial that held, or a quarter of this one; and the sweeps used, fewer than `budget`.
+        """A new prediction if the last trial held, else a quarter of this one; and the sweeps used, below `budget`.
 
         `needed` is the factor by which the error must still fall, beyond which precision is wasted.
         """
@@ -50,14 +50,14 @@ class Prediction(NamedTuple):
         grown = jnp.clip(jnp.where(trusted, 2 * self.length, 0), self.radius, dual.reach / 2)
         radius = jnp.where(held, grown, jnp.maximum(1, self.length / 4))
 
-        step, slope = dual.step(trial), dual.slope(trial)
+        step, slope = dual.step(point), dual.slope(point)
         if dual.levelled:
-            step = step - jnp.sum(trial.share * step)
-        kept = 1 - jnp.clip(damping * jnp.minimum(1, trial.residual), 4 * jnp.finfo(step.dtype).eps, 0.5)
+            step = step - jnp.sum(point.share * step)
+        kept = 1 - jnp.clip(damping * jnp.minimum(1, point.residual), 4 * jnp.finfo(step.dtype).eps, 0.5)
         relief, length, sweeps, _ = conjugate_gradients(
-            dual.response(trial).of_move,
+            dual.response(point).of_move,
             kept * slope,
-            trial.share,
+            point.share,
             step,
             tolerance=jnp.maximum(_FORCING, needed / 2),
             max_sweeps=jnp.where(held, jnp.minimum(_MOST_SWEEPS, budget - 2), 0),

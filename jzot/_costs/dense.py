@@ -95,11 +95,14 @@ class DenseKernel:
     def _split(self, vector: Array) -> Array:
         return self.blocks.split(vector).reshape(-1, self.blocks.size)
 
+    def _merge(self, blocks: Array) -> Array:
+        return self.blocks.merge(blocks.reshape(self.blocks[1:]))
+
     def sweep(self, scaling: Array, weigh: Weigh, weights: Array, rough: bool = False) -> tuple[Array, ...]:
         scaling = jnp.broadcast_to(scaling, (len(self.values), len(scaling)))
-        rows = self.blocks.merge(self._contract("j", scaling, rough).reshape(self.blocks[1:]))
-        weighed = weigh(rows, weights)
-        return rows, weighed, self._contract("i", self._split(weighed), rough).sum(axis=0)
+        rows = self._contract("j", scaling, rough)
+        weighed = weigh(rows, self._split(weights))
+        return self._merge(rows), self._merge(weighed), self._contract("i", weighed, rough).sum(axis=0)
 
     def _contract(self, axis: str, vectors: Array, rough: bool) -> Array:
         # The order of the operands follows the layout; otherwise XLA would copy the matrix.
