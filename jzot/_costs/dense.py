@@ -15,6 +15,8 @@ from jzot._costs.interface import Entries, Pair, Weigh, pairs
 product = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 # XLA adds the terms of a product in a line. In float32, longer runs than this can be off by the default tolerance.
 LONGEST_RUN = 2048
+# A sum this short is quicker term by term, which XLA fuses with what follows and shares among cores.
+_LONGEST_WRITTEN_OUT = 16
 
 
 def row_sums(matrix: Array, scaling: Array, rough: bool) -> Array:
@@ -95,16 +97,15 @@ class DenseKernel:
     def _split(self, vector: Array) -> Array:
         return self.blocks.split(vector).reshape(-1, self.blocks.size)
 
-    def _merge(self, blocks: Array) -> Array:
-        return self.blocks.merge(blocks.reshape(self.blocks[1:]))
-
     def sweep(self, scaling: Array, weigh: Weigh, weights: Array, rough: bool = False) -> tuple[Array, ...]:
         scaling = jnp.broadcast_to(scaling, (len(self.values), len(scaling)))
-        rows = self._contract("j", scaling, rough)
-        weighed = weigh(rows, self._split(weights))
-        return self._merge(rows), self._merge(weighed), self._contract("i", weighed, rough).sum(axis=0)
+        rows = self.blocks.merge(self._contract("j", scaling, rough).reshape(self.blocks[1:]))
+        weighed = weigh(rows, weights)
+        return rows, weighed, self._contract("i", self._split(weighed), rough).sum(axis=0)
 
     def _contract(self, axis: str, vectors: Array, rough: bool) -> Array:
+        if self.axes == f"b{axis}i" and vectors.shape[1] <= _LONGEST_WRITTEN_OUT:
+            return functools.reduce(jnp.add, (self.values[:, j] * vectors[:, j, None] for j in range(vectors.shape[1])))
         # The order of the operands follows the layout; otherwise XLA would copy the matrix.
         if self.axes.index(axis) == 1:
             return lax.batch_matmul(vectors[:, None], self.values, lax.Precision.HIGHEST)[:, 0]
