@@ -77,7 +77,9 @@ def descend(
         finished = trial.drifted | (held & (settled | imprecise | tally.stalled | (tally.iterations >= limit)))
         sweeps = jnp.int32(0)
         if accelerate:
-            budget = jnp.where(finished, 0, limit - tally.iterations)
+            # From a cold start, a plain step gains nearly as much as a predicted one, for half the sweeps.
+            cold = (tally.iterations == 0) & (point.residual > 0.25)
+            budget = jnp.where(finished | cold, 0, limit - tally.iterations)
             prediction, sweeps = prediction.revised(dual, point, held, tol / shortfall(point), budget)
         tally = tally._replace(iterations=tally.iterations + jnp.where(finished, 0, sweeps + 1))
         proposal = point.offset + dual.step(point, prediction.relief)
