@@ -37,6 +37,7 @@ def test_every_public_name_is_documented_with_its_arguments():
     page = (ROOT / "docs" / "api.md").read_text()
     for name in jzot.__all__ + [f"plot.{name}" for name in jzot.plot.__all__]:
         value = pkgutil.resolve_name(f"jzot:{name}")
-        assert value.__doc__ and (entry := re.search(rf"`{name}(\(.*?\))?`", page))
+        entry = re.search(rf"`{name}(\(.*?\))?`", page)
+        assert value.__doc__ and entry
         if entry[1]:
             assert re.findall(r"(?:\(|, )\**(\w+)", entry[1]) == list(inspect.signature(value).parameters)

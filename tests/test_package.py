@@ -20,7 +20,8 @@ import sys, jax
 before = dict(jax.config.values)
 import jzot
 jax.config.update("jax_num_cpu_devices", before["jax_num_cpu_devices"])  # refused once a backend has started
-print([name for name in before if before[name] != jax.config.values[name]], {"matplotlib", "ot", "ott"} & set(sys.modules))
+changed = [name for name in before if before[name] != jax.config.values[name]]
+print(changed, {"matplotlib", "ot", "ott"} & set(sys.modules))
 """
     assert python("-c", script) == "[] set()\n"
 

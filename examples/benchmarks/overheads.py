@@ -64,10 +64,12 @@ def main():
     row("Repeated eager call, 4 x 3", duration(best({"call": lambda: jzot.solve(tiny).plan})["call"]))
 
     london, tenth = problem_of("london", shrink), problem_of("london", 10 * shrink)
-    times = best({"exp": bound(jnp.exp, london.cost), "london": bound(plan, london), "tenth": bound(plan, tenth)})
+    runs = {"london": bound(plan, london), "exp": bound(jnp.exp, london.cost)}
+    times = best(runs | {"tenth": bound(plan, tenth), "tenth exp": bound(jnp.exp, tenth.cost)})
     row("london, in `exp`s of its cost matrix", f"{times['london'] / times['exp']:.2f}")
     row("london's temporary memory, in cost matrices", f"{temporary_bytes(london) / london.cost.nbytes:.2f}")
     row("london's time, over that of a tenth of the cars", f"{times['london'] / times['tenth']:.1f}")
+    row("The time of its `exp`, likewise", f"{times['exp'] / times['tenth exp']:.1f}")
     row("london's memory, likewise", f"{temporary_bytes(london) / temporary_bytes(tenth):.1f}")
 
 

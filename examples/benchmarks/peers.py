@@ -1,4 +1,4 @@
-"""The other solvers. Each is a function from a number of iterations to a plan, with no test of convergence to pay for."""
+"""The other solvers. Each maps a number of iterations to a plan, with no test of convergence to pay for."""
 
 import functools
 import itertools

@@ -80,7 +80,8 @@ class DenseCost:
             array = blocks.split(array).reshape(-1, blocks.size, array.shape[1]) if len(array) == m else array[None]
             return array.mT if tall else array
 
-        pair = pairs(*jax.tree.map(arrange, (self.cost, self.allowed, self.prior)), self.known, self.dtype)
+        cost, allowed, prior = jax.tree.map(arrange, (self.cost, self.allowed, self.prior))
+        pair = pairs(cost, allowed, prior, self.known, self.dtype)
         sources = jax.tree.map(lambda vector: arrange(vector[:, None]), entries.sources)
         values = entries.function(pair, sources, jax.tree.map(arrange, entries.targets))
         return DenseKernel(values, "bji" if tall else "bij", blocks)
