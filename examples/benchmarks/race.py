@@ -7,6 +7,8 @@ import numpy as np
 from timing import timed
 
 MOST_SECONDS = 60
+# POT returns early after a numerical error, so more iterations need not take more time.
+MOST_ITERATIONS = 1_000_000
 
 
 def race(solvers, is_right):
@@ -29,7 +31,7 @@ def race(solvers, is_right):
                 wrong, count, seconds = (wrong, middle, time) if is_right(plan) else (middle, count, seconds)
             if seconds < best:
                 best, winner = seconds, (name, count)
-        elif verdict is not None:
+        elif verdict is not None and count < MOST_ITERATIONS:
             heapq.heappush(queue, (seconds, name, count))
     return winner
 
