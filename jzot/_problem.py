@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jzot import _arrays
+from jzot._inputs import arrays
 from jzot._pairwise import Pairwise
-from jzot._pytrees import register
 from jzot._sparse import Sparse, from_scipy
+from jzot._tools.pytrees import register
 
 
 @register
@@ -52,6 +52,10 @@ class Problem:
     prior: Array | None
     source_gamma: Array
     capacity: Array | None
+    floor: Array | None = None
+    source_capacity: Array | None = None
+    source_floor: Array | None = None
+    pair_capacity: Array | None = None
 
     def __init__(
         self,
@@ -65,6 +69,10 @@ class Problem:
         prior: Any = None,
         source_gamma: Any = math.inf,
         capacity: Any = None,
+        floor: Any = None,
+        source_capacity: Any = None,
+        source_floor: Any = None,
+        pair_capacity: Any = None,
     ) -> None:
         if scipy.sparse.issparse(cost):
             cost = from_scipy(cost)
@@ -73,17 +81,19 @@ class Problem:
             data["cost"] = cost
         if prior is not None:
             data["prior"] = prior
-        data = {name: _arrays.numbers(name, value) for name, value in data.items()}
+        data = {name: arrays.numbers(name, value) for name, value in data.items()}
         stored = jax.tree.leaves(cost) if "cost" not in data else []
-        dtype = _arrays.working_dtype(*stored, *(array for array in data.values() if array.ndim))
+        dtype = arrays.working_dtype(*stored, *(array for array in data.values() if array.ndim))
         vars(self).update(
-            {"cost": cost, "prior": None} | {name: _arrays.floats(array, dtype) for name, array in data.items()},
-            allowed=None if allowed is None else _arrays.mask("allowed", allowed),
+            {"cost": cost, "prior": None} | {name: arrays.floats(array, dtype) for name, array in data.items()},
+            allowed=None if allowed is None else arrays.mask("allowed", allowed),
             epsilon=parameter("epsilon", epsilon),
             gamma=parameter("gamma", gamma),
             source_gamma=parameter("source_gamma", source_gamma),
-            capacity=None if capacity is None else parameter("capacity", capacity),
         )
+        limits = {"capacity": capacity, "floor": floor, "pair_capacity": pair_capacity}
+        limits |= {"source_capacity": source_capacity, "source_floor": source_floor}
+        vars(self).update({name: None if value is None else parameter(name, value) for name, value in limits.items()})
         check_shapes(self)
 
     @property
@@ -95,7 +105,7 @@ class Problem:
     def dtype(self) -> np.dtype:
         """The dtype of the solution: the widest float among the cost, masses and prior, and at least float32."""
         leaves = jax.tree.leaves((self.cost, self.source, self.target, self.prior))
-        return _arrays.working_dtype(*(leaf for leaf in leaves if leaf.ndim))
+        return arrays.working_dtype(*(leaf for leaf in leaves if leaf.ndim))
 
     def replace(self, **changes: Any) -> "Problem":
         """A new problem with some arguments changed."""
@@ -104,8 +114,8 @@ class Problem:
 
 def parameter(name: str, value: Any) -> Any:
     """A float array with one type for `1`, `1.0` and `np.float32(1)`, so that they share a compilation."""
-    array = _arrays.numbers(name, value)
-    array = array.astype(_arrays.working_dtype())
+    array = arrays.numbers(name, value)
+    array = array.astype(arrays.working_dtype())
     # Scalars stay on the host, where they cost nothing to make.
     return jax.device_put(array) if array.ndim and isinstance(array, np.ndarray) else array
 
@@ -117,26 +127,28 @@ def check_shapes(problem: Problem) -> None:
     if len(shape) != 2 or 0 in shape:
         raise ValueError(f"cost has shape {shape}, but must be (m, n) with m, n >= 1. For a batch, use jax.vmap.")
     m, n = shape
-    _arrays.check_shape("source", problem.source, (m,), f"cost has shape {shape}, so it must be ({m},)")
-    _arrays.check_shape("target", problem.target, (n,), f"cost has shape {shape}, so it must be ({n},)")
-    for name in ("epsilon", "source_gamma"):
-        _arrays.check_shape(name, getattr(problem, name), (), "it must be a scalar. For several values, use jax.vmap")
-    for name in ("gamma", "capacity"):
-        if (array := getattr(problem, name)) is not None and array.ndim:
-            _arrays.check_shape(name, array, (n,), f"it must be a scalar or ({n},), with one entry per target")
-    for name in ("allowed", "prior"):
+    arrays.check_shape("source", problem.source, (m,), f"cost has shape {shape}, so it must be ({m},)")
+    arrays.check_shape("target", problem.target, (n,), f"cost has shape {shape}, so it must be ({n},)")
+    arrays.check_shape("epsilon", problem.epsilon, (), "it must be a scalar. For several values, use jax.vmap")
+    for prefix, side, size in (("source_", "source", m), ("", "target", n)):
+        for name in (prefix + "gamma", prefix + "capacity", prefix + "floor"):
+            if (array := getattr(problem, name)) is not None and array.ndim:
+                arrays.check_shape(name, array, (size,), f"it must be a scalar or ({size},), with one entry per {side}")
+    for name in ("allowed", "prior", "pair_capacity"):
         if (array := getattr(problem, name)) is not None:
             _check_per_pair(name, array, problem.cost)
 
 
 def _check_per_pair(name: str, array: Array, cost: Array | Sparse | Pairwise) -> None:
     if isinstance(cost, Pairwise):
+        if name == "pair_capacity":
+            return arrays.check_shape(name, array, (), "with a Pairwise cost it must be a scalar")
         instead = "return inf for a forbidden pair" if name == "allowed" else "subtract epsilon * log(prior)"
         raise ValueError(f"A Pairwise cost stores nothing per pair, so it takes no `{name}`. Let cost_fn {instead}.")
     if isinstance(cost, Sparse):
         if array.ndim:
             pairs = cost.values.shape
-            _arrays.check_shape(name, array, pairs, f"a sparse cost needs {pairs}: one entry per pair, in their order")
+            arrays.check_shape(name, array, pairs, f"a sparse cost needs {pairs}: one entry per pair, in their order")
     elif array.ndim > 2 or any(
         size not in (1, full) for size, full in zip(array.shape[::-1], cost.shape[::-1], strict=False)
     ):

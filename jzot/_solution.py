@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jzot._pytrees import concrete
+from jzot._tools.pytrees import concrete
 
 
 class ConvergenceWarning(UserWarning):

@@ -9,20 +9,21 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jzot import _arrays
-from jzot._assemble import assemble
 from jzot._costs import without_closure
-from jzot._costs.pairwise import PairwiseCost
-from jzot._faults import check_feasible_masses, check_values, first_status
-from jzot._implicit import RULES
-from jzot._loop import METHODS, Loop
+from jzot._costs.pairwise_cost import PairwiseCost
+from jzot._derivatives.assemble import assemble
+from jzot._derivatives.implicit import RULES
+from jzot._inputs import arrays
+from jzot._inputs.faults import check_feasible_masses, check_values
 from jzot._problem import Problem, check_shapes, parameter
-from jzot._progress import Progress, check_progress, reporter
-from jzot._pytrees import Static, concrete
-from jzot._setup import Setup
-from jzot._sharding import with_automatic_axes
 from jzot._solution import ConvergenceWarning, Solution, Status
+from jzot._solver.loop import METHODS, Loop
+from jzot._solver.screening import first_status
+from jzot._solver.setup import Setup
 from jzot._sparse import Sparse
+from jzot._tools.progress import Progress, check_progress, reporter
+from jzot._tools.pytrees import Static, concrete
+from jzot._tools.sharding import with_automatic_axes
 
 
 def solve(
@@ -58,10 +59,10 @@ def solve(
         if value not in choices:
             raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
     check_progress(progress)
-    tol, max_iter = stopping_rule(_arrays.default_tolerance(problem.dtype) if tol is None else tol, max_iter)
+    tol, max_iter = stopping_rule(arrays.default_tolerance(problem.dtype) if tol is None else tol, max_iter)
     if init is not None:
         init = parameter("init", init)
-        _arrays.check_shape("init", init, problem.target.shape, f"a target potential has shape {problem.target.shape}")
+        arrays.check_shape("init", init, problem.target.shape, f"a target potential has shape {problem.target.shape}")
     problem = without_closure(problem)
     solution = _solve(problem, init, tol, max_iter, method, autodiff, Static(progress))
     if (status := concrete(solution.status)) is not None and int(status) != Status.CONVERGED:
@@ -73,11 +74,11 @@ def stopping_rule(tol: Any, max_iter: Any) -> tuple[Any, Any]:
     """Both as arrays, so that new values need no new compilation."""
     tol, max_iter = parameter("tol", tol), parameter("max_iter", max_iter)
     for name, value in (("tol", tol), ("max_iter", max_iter)):
-        _arrays.check_shape(name, value, (), "it must be a scalar")
+        arrays.check_shape(name, value, (), "it must be a scalar")
         if isinstance(value, np.ndarray):
-            _arrays.refuse(name, value, ~(value >= 0), "must be 0 or more")
+            arrays.refuse(name, value, ~(value >= 0), "must be 0 or more")
     if isinstance(max_iter, np.ndarray):
-        _arrays.refuse("max_iter", max_iter, max_iter != np.floor(max_iter), "must be a whole number")
+        arrays.refuse("max_iter", max_iter, max_iter != np.floor(max_iter), "must be a whole number")
     return tol, max_iter.clip(0, 2**30).astype(np.int32)
 
 

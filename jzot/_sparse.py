@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jzot import _arrays
-from jzot._pytrees import altered, register
+from jzot._inputs import arrays
+from jzot._tools.pytrees import altered, register
 
 
 @register
@@ -35,11 +35,11 @@ class Sparse:
             height, width = map(operator.index, shape)
         except (TypeError, ValueError):
             raise ValueError(f"shape must be two fixed integers (m, n), not {shape!r}.") from None
-        values = _arrays.numbers("values", values)
-        _arrays.check_shape("values", values, (None,), "it must be a vector with one entry per pair")
-        if not _arrays.is_float(values):
+        values = arrays.numbers("values", values)
+        arrays.check_shape("values", values, (None,), "it must be a vector with one entry per pair")
+        if not arrays.is_float(values):
             # Weakly typed, so that integer costs take the precision of the masses.
-            values = jax.lax.convert_element_type(_arrays.floats(values, _arrays.working_dtype()), float)
+            values = jax.lax.convert_element_type(arrays.floats(values, arrays.working_dtype()), float)
         vars(self).update(
             rows=_indices("rows", rows, values),
             cols=_indices("cols", cols, values),
@@ -69,7 +69,7 @@ class Sparse:
 
 def operand(shape: tuple[int, int], other: Any) -> Array:
     """The right side of `matrix @ other`."""
-    array = jnp.asarray(_arrays.numbers("the right side of @", other))
+    array = jnp.asarray(arrays.numbers("the right side of @", other))
     if array.ndim not in (1, 2) or array.shape[0] != shape[1]:
         raise ValueError(f"Cannot multiply a matrix of shape {shape} by an array of shape {array.shape}.")
     return array
@@ -80,9 +80,9 @@ def from_scipy(matrix: Any) -> Sparse:
     return Sparse(pairs.row, pairs.col, pairs.data, pairs.shape)
 
 
-def _indices(name: str, value: Any, values: _arrays.Numbers) -> Array:
-    array = _arrays.numbers(name, value)
-    _arrays.check_shape(name, array, values.shape, f"values has shape {values.shape}")
+def _indices(name: str, value: Any, values: arrays.Numbers) -> Array:
+    array = arrays.numbers(name, value)
+    arrays.check_shape(name, array, values.shape, f"values has shape {values.shape}")
     if array.size and array.dtype.kind not in "iu":
         raise TypeError(f"{name} must hold integers, but its dtype is {array.dtype}.")
     if array.dtype.itemsize > 4:

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jzot._costs import Entries, Pair, cost_of
-from jzot._faults import check_values
-from jzot._marginal import Marginal, log_or_zero
+from jzot._inputs.faults import check_values
 from jzot._pairwise import Pairwise
 from jzot._problem import Problem, check_shapes
-from jzot._pytrees import concrete
+from jzot._solver.marginal import Marginal, log_or_zero
 from jzot._sparse import Sparse
+from jzot._tools.pytrees import concrete
 
 
 class CState(NamedTuple):

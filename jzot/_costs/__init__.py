@@ -1,16 +1,15 @@
 """The three forms of a cost, behind one interface."""
 
-import jax.numpy as jnp
 import numpy as np
 
-from jzot._costs.dense import DenseCost
+from jzot._costs.dense_cost import DenseCost
 from jzot._costs.interface import Cost, Entries, Kernel, Pair
-from jzot._costs.pairwise import PairwiseCost
-from jzot._costs.sparse import SparseCost
+from jzot._costs.pairwise_cost import PairwiseCost
+from jzot._costs.sparse_cost import SparseCost
 from jzot._pairwise import Pairwise
 from jzot._problem import Problem
-from jzot._pytrees import altered
 from jzot._sparse import Sparse
+from jzot._tools.pytrees import altered
 
 __all__ = ["Cost", "Entries", "Kernel", "Pair", "allowed_entries", "allowed_pairs", "cost_of", "without_closure"]
 
@@ -18,7 +17,7 @@ __all__ = ["Cost", "Entries", "Kernel", "Pair", "allowed_entries", "allowed_pair
 def without_closure(problem: Problem) -> Problem:
     """The problem as pure data, fit to pass into a compiled function."""
     if isinstance(problem.cost, Pairwise):
-        return altered(problem, cost=PairwiseCost.of(problem.cost, problem.dtype))
+        return altered(problem, cost=PairwiseCost.of(problem.cost, problem.pair_capacity, problem.dtype))
     return problem
 
 
@@ -27,13 +26,13 @@ def cost_of(problem: Problem) -> Cost:
     if isinstance(cost, PairwiseCost):
         return cost
     if isinstance(cost, Sparse):
-        return SparseCost.of(cost, problem.allowed, problem.prior, problem.dtype)
-    return DenseCost(cost, problem.allowed, problem.prior, problem.dtype)  # type: ignore[arg-type]
+        return SparseCost.of(cost, problem.allowed, problem.prior, problem.pair_capacity, problem.dtype)
+    return DenseCost(cost, problem.allowed, problem.prior, problem.pair_capacity, problem.dtype)  # type: ignore[arg-type]
 
 
 def allowed_entries(problem: Problem) -> np.ndarray:
     """On the host, which entries of a dense cost or of a sparse cost's values are allowed."""
-    allowed = cost_of(problem).matrix(Entries(lambda pair, *_: pair.cost != jnp.inf))
+    allowed = cost_of(problem).matrix(Entries(lambda pair, *_: pair.allowed))
     return np.asarray(allowed.values if isinstance(allowed, Sparse) else allowed)
 
 

@@ -13,6 +13,11 @@ class Pair(NamedTuple):
     cost: Array
     log_prior: Array
     kernel: Array | None = None  # the entry of the current kernel, if the cost has been given one
+    capacity: Array | None = None  # the most that the pair may carry, if the problem limits it
+
+    @property
+    def allowed(self) -> Array:
+        return self.cost != jnp.inf
 
 
 class Entries(NamedTuple):
@@ -59,6 +64,11 @@ class Cost(Protocol):
 
     def column_max(self, entries: Entries, initial: float) -> Array: ...
 
+    def row_sum(self, entries: Entries) -> Any:
+        """The sums of entries that are not negative. The function may return a tuple of them, to share one pass."""
+
+    def column_sum(self, entries: Entries) -> Array: ...
+
     def total(self, entries: Entries) -> Array: ...
 
     def kernel(self, entries: Entries) -> Kernel: ...
@@ -70,16 +80,22 @@ class Cost(Protocol):
         """The entries in the form that the user gets as a plan."""
 
 
-def pairs(cost: Array, allowed: Array | None, prior: Array | None, kernel: Array | None, dtype: Any) -> Pair:
-    """Fold the mask and the zeros of the prior into the cost."""
+def pairs(
+    cost: Array, allowed: Array | None, prior: Array | None, capacity: Array | None, kernel: Array | None, dtype: Any
+) -> Pair:
+    """Fold the mask, and the zeros of the prior and of the capacity, into the cost."""
     cost = cost.astype(dtype)
+    if capacity is not None:
+        capacity = jnp.broadcast_to(capacity.astype(dtype), cost.shape)
+        # A bad capacity counts as a bad cost, so it too does no harm on a pair that is forbidden.
+        cost = jnp.where(capacity == 0, jnp.inf, jnp.where((capacity > 0) | (cost == jnp.inf), cost, jnp.nan))
     if allowed is not None:
         cost = jnp.where(jnp.broadcast_to(allowed, cost.shape), cost, jnp.inf)
     if prior is None:
-        return Pair(cost, jnp.zeros((), dtype), kernel)
+        return Pair(cost, jnp.zeros((), dtype), kernel, capacity)
     prior = jnp.broadcast_to(prior.astype(dtype), cost.shape)
     cost = jnp.where(prior == 0, jnp.inf, cost)
     # A bad prior gives NaN without passing through the log, whose derivative would spread it to the gradient.
     usable = (prior > 0) & (prior < jnp.inf)
     fault = jnp.where(usable | (cost == jnp.inf), 0, jnp.nan).astype(dtype)
-    return Pair(cost, jnp.log(jnp.where(usable, prior, 1)) + fault, kernel)
+    return Pair(cost, jnp.log(jnp.where(usable, prior, 1)) + fault, kernel, capacity)

@@ -96,7 +96,7 @@ def test_no_optimum_gives_no_plausible_gradient():
 
 
 def test_a_linear_solve_that_fails_gives_nan(monkeypatch):
-    from jzot import _linear
+    from jzot._derivatives import linear as _linear
 
     full = _linear.conjugate_gradients
     monkeypatch.setattr(_linear, "conjugate_gradients", lambda *arguments, max_sweeps: full(*arguments, max_sweeps=1))

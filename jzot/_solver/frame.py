@@ -14,8 +14,8 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jzot._costs import Entries, Pair
-from jzot._marginal import Marginal
-from jzot._setup import Setup
+from jzot._solver.marginal import Marginal
+from jzot._solver.setup import Setup
 
 
 class Side(NamedTuple):

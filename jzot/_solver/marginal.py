@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jzot import _arrays
+from jzot._inputs import arrays
 
 
 def kl(p: Any, q: Any) -> Array:
@@ -19,10 +19,10 @@ def kl(p: Any, q: Any) -> Array:
     >>> round(float(kl([1, 0], [2, 3])), 4)
     3.3069
     """
-    p, q = _arrays.numbers("p", p), _arrays.numbers("q", q)
+    p, q = arrays.numbers("p", p), arrays.numbers("q", q)
     if p.ndim and q.ndim:
-        _arrays.check_shape("q", q, p.shape, f"p has shape {p.shape}")
-    dtype = _arrays.working_dtype(*(array for array in (p, q) if array.ndim))
+        arrays.check_shape("q", q, p.shape, f"p has shape {p.shape}")
+    dtype = arrays.working_dtype(*(array for array in (p, q) if array.ndim))
     return kl_terms(jnp.asarray(p, dtype), jnp.asarray(q, dtype)).sum()
 
 

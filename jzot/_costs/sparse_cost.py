@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jzot._costs.interface import Entries, Weigh, pairs
-from jzot._pytrees import altered, when
 from jzot._sparse import Sparse
+from jzot._tools.pytrees import altered, when
 
 # A running float32 sum of more terms than this can be off by more than the default tolerance.
 _LONGEST_PLAIN_SUM = 1024
@@ -65,22 +65,25 @@ class SparseCost:
     cost: Sparse
     allowed: Array | None
     prior: Array | None
+    capacity: Array | None
     rows: Axis
     columns: Axis
     dtype: Any = dataclasses.field(metadata={"static": True})
     known: Array | None = None
 
     @classmethod
-    def of(cls, cost: Sparse, allowed: Array | None, prior: Array | None, dtype: Any) -> "SparseCost":
+    def of(
+        cls, cost: Sparse, allowed: Array | None, prior: Array | None, capacity: Array | None, dtype: Any
+    ) -> "SparseCost":
         m, n = cost.shape
-        return cls(cost, allowed, prior, Axis.of(cost.rows, m, dtype), Axis.of(cost.cols, n, dtype), dtype)
+        return cls(cost, allowed, prior, capacity, Axis.of(cost.rows, m, dtype), Axis.of(cost.cols, n, dtype), dtype)
 
     def knowing(self, kernel: Array | None) -> "SparseCost":
         return dataclasses.replace(self, known=kernel)
 
     def well_formed(self) -> Array:
         """Whether the allowed pairs are in range and distinct."""
-        used = self._values(Entries(lambda pair, *_: pair.cost != jnp.inf))
+        used = self._values(Entries(lambda pair, *_: pair.allowed))
         in_range = (self.cost.rows == self.rows.index) & (self.cost.cols == self.columns.index)
         last = self.rows.size
         indices = jnp.where(used, self.rows.index, last), self.columns.index
@@ -94,7 +97,7 @@ class SparseCost:
         return distinct & jnp.all(in_range | ~used)
 
     def _values(self, entries: Entries) -> Array:
-        pair = pairs(self.cost.values, self.allowed, self.prior, self.known, self.dtype)
+        pair = pairs(self.cost.values, self.allowed, self.prior, self.capacity, self.known, self.dtype)
         sources, targets = self.rows.spread(entries.sources), self.columns.spread(entries.targets)
         return entries.function(pair, sources, targets)
 
@@ -106,6 +109,12 @@ class SparseCost:
 
     def column_max(self, entries: Entries, initial: float) -> Array:
         return self.columns.max(self._values(entries), initial)
+
+    def row_sum(self, entries: Entries) -> Any:
+        return jax.tree.map(self.rows.sum, self._values(entries))
+
+    def column_sum(self, entries: Entries) -> Array:
+        return self.columns.sum(self._values(entries))
 
     def total(self, entries: Entries) -> Array:
         return self._values(entries).sum()

@@ -37,9 +37,9 @@ def is_float(array: Numbers) -> bool:
     return jnp.issubdtype(array.dtype, jnp.floating) and not getattr(array, "weak_type", False)
 
 
-def working_dtype(*arrays: Numbers) -> np.dtype:
+def working_dtype(*values: Numbers) -> np.dtype:
     """The widest float among the arrays, at least float32; JAX's default float if there is none."""
-    widths = [array.dtype.itemsize for array in arrays if is_float(array)]
+    widths = [array.dtype.itemsize for array in values if is_float(array)]
     return jax.dtypes.canonicalize_dtype(np.float32 if widths and max(widths) <= 4 else np.float64)
 
 
@@ -76,7 +76,7 @@ def default_tolerance(dtype: np.dtype) -> float:
     return 1e-9 if dtype == np.float64 else 1e-5
 
 
-def rounding(*arrays: Numbers) -> float:
+def rounding(*values: Numbers) -> float:
     """The relative difference between totals of these masses that rounding can explain."""
-    coarsest = max(float(jnp.finfo(array.dtype).eps) for array in arrays)
+    coarsest = max(float(jnp.finfo(array.dtype).eps) for array in values)
     return max(1e-10, min(32 * coarsest, 4e-6), coarsest)

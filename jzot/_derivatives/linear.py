@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jzot._dual import Response
-from jzot._krylov import conjugate_gradients
+from jzot._solver.dual import Response
+from jzot._solver.krylov import conjugate_gradients
 
 _MOST_TARGETS_FOR_DIRECT = 64
 

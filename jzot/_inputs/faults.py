@@ -8,17 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jzot._arrays import refuse
 from jzot._costs import Entries, Pair, allowed_entries, cost_of
-from jzot._costs.pairwise import PairwiseCost
-from jzot._frame import Frame, is_allowed
+from jzot._costs.pairwise_cost import PairwiseCost
+from jzot._inputs.arrays import refuse
 from jzot._problem import Problem
-from jzot._setup import Setup, is_balanced, over_capacity, totals_differ
-from jzot._solution import Status
+from jzot._solver.frame import Frame, is_allowed
+from jzot._solver.setup import Setup, is_balanced, totals_differ
 from jzot._sparse import Sparse
 
 
-def _ranges(problem: Problem, init: Array | None) -> Iterator[tuple[str, Any, Any, str]]:
+def ranges(problem: Problem, init: Array | None) -> Iterator[tuple[str, Any, Any, str]]:
     """Each argument's name, its values, which of them are good, and what good means."""
     for name in ("source", "target"):
         mass = getattr(problem, name)
@@ -31,20 +30,9 @@ def _ranges(problem: Problem, init: Array | None) -> Iterator[tuple[str, Any, An
         yield "init", init, init < np.inf, "must not be NaN or +inf"
 
 
-def first_status(problem: Problem, setup: Setup, init: Array | None) -> tuple[Array, Array]:
-    """The status before any sweep, and whether it rules out returning a plan. The loop finds faults in the cost."""
-    valid = jnp.stack([good.all() for _, _, good, _ in _ranges(problem, init)]).all() & setup.cost.well_formed()
-    unequal = is_balanced(problem) & totals_differ(problem)
-    limits, largest = jnp.finfo(setup.cost.dtype), setup.target.mass.max()
-    out_of_range = (largest > 0) & (largest < limits.tiny / limits.eps)
-    status = jnp.where(out_of_range, Status.STALLED, Status.MAX_ITER)
-    status = jnp.where(unequal | over_capacity(problem), Status.INFEASIBLE, status)
-    return jnp.where(valid, status, Status.INVALID_INPUT).astype(jnp.int32), ~valid | unequal
-
-
 def check_values(problem: Problem, init: Array | None = None) -> None:
     """Raise a ValueError for the first bad value of a concrete problem, if it has one."""
-    for name, values, good, rule in _ranges(problem, init):
+    for name, values, good, rule in ranges(problem, init):
         refuse(name, values, ~good, rule)
     if isinstance(problem.cost, Sparse):
         _check_pairs(problem, problem.cost)

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jzot._frame import Frame
-from jzot._marginal import growth
-from jzot._setup import Setup
+from jzot._solver.frame import Frame
+from jzot._solver.marginal import growth
+from jzot._solver.setup import Setup
 
 
 def reach(dtype: jnp.dtype) -> float:

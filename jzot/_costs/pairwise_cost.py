@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jzot._costs.blocks import Blocks
-from jzot._costs.dense import LONGEST_RUN, evaluate, product, row_sums
-from jzot._costs.interface import Entries, Pair, Weigh
+from jzot._costs.dense_cost import LONGEST_RUN, evaluate, product, row_sums
+from jzot._costs.interface import Entries, Weigh, pairs
 from jzot._pairwise import Pairwise
-from jzot._sharding import explicit_rows, with_automatic_axes, with_explicit_axes
 from jzot._sparse import operand
+from jzot._tools.sharding import explicit_rows, with_automatic_axes, with_explicit_axes
 
 # Large enough to share among cores, small enough to stay in their cache.
 _PAIRS_PER_BLOCK = 2**20
@@ -46,11 +46,12 @@ class PairwiseCost:
     x: Any
     y: Any
     constants: list[Array]
+    capacity: Array | None
     program: Program = dataclasses.field(metadata={"static": True})
     dtype: Any = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, cost: Pairwise, dtype: Any) -> "PairwiseCost":
+    def of(cls, cost: Pairwise, capacity: Array | None, dtype: Any) -> "PairwiseCost":
         """Trace the cost function, so that what it closes over becomes data that derivative rules can see."""
         pair = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), (cost.x, cost.y))
         # A new lambda defeats JAX's cache of traces, which would keep the old value of a variable that has changed.
@@ -58,7 +59,7 @@ class PairwiseCost:
         if getattr(result, "shape", None) != ():
             raise ValueError(f"cost_fn must return a scalar for one source and one target, but returned {result}.")
         program = Program(cost.cost_fn, str(traced), explicit_rows(cost.x, cost.y, traced.consts), traced.jaxpr)
-        return cls(cost.x, cost.y, list(traced.consts), program, dtype)
+        return cls(cost.x, cost.y, list(traced.consts), capacity, program, dtype)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -79,7 +80,9 @@ class PairwiseCost:
         blocks = Blocks.of(jax.tree.leaves(self.x)[0], max(1, min(max(8, _PAIRS_PER_BLOCK // n), LONGEST_RUN, m // 2)))
 
         def on_device(cost: Array, sources: Any, carry: Any, values: Any) -> tuple[Any, Any]:
-            block = evaluate(entries._replace(sources=sources), Pair(cost, jnp.zeros((), self.dtype)))
+            block = evaluate(
+                entries._replace(sources=sources), pairs(cost, None, None, self.capacity, None, self.dtype)
+            )
             return visit(block, carry, values)
 
         # The backward pass computes each block again, since saving them all would store the matrix.
@@ -107,7 +110,7 @@ class PairwiseCost:
         return PairwiseMatrix(self, entries)
 
     def matrix_shardings(self, by_rows: Any, replicated: Any) -> "PairwiseMatrix":
-        cost = dataclasses.replace(self, x=by_rows, y=replicated, constants=replicated)
+        cost = dataclasses.replace(self, x=by_rows, y=replicated, constants=replicated, capacity=replicated)
         return PairwiseMatrix(cost, Entries(replicated, by_rows, replicated))
 
     def row_max(self, entries: Entries, initial: float) -> Array:
@@ -117,8 +120,15 @@ class PairwiseCost:
         start = jnp.full(self.shape[1], initial, jnp.int32 if isinstance(initial, int) else self.dtype)
         return self.fold(entries, lambda block, most, _: (jnp.maximum(most, block.max(axis=0)), None), start)[0].max(0)
 
+    def row_sum(self, entries: Entries) -> Any:
+        return self.fold(entries, lambda blocks, *_: (None, jax.tree.map(lambda block: block.sum(axis=1), blocks)))[1]
+
+    def column_sum(self, entries: Entries) -> Array:
+        zero = jnp.zeros(self.shape[1], self.dtype)
+        return self.kernel(entries)._accumulate(lambda block, _: (block.sum(axis=0), None), zero, None)[0]
+
     def total(self, entries: Entries) -> Array:
-        return self.fold(entries, lambda block, *_: (None, block.sum(axis=1)))[1].sum()
+        return self.row_sum(entries).sum()
 
     def kernel(self, entries: Entries) -> "PairwiseMatrix":
         return PairwiseMatrix(self, entries)
@@ -173,7 +183,7 @@ class PairwiseMatrix:
             lambda block, w: (product("ij,ik->jk", block, w[:, None] * block), None), zero, weights
         )[0]
 
-    def _accumulate(self, visit: Callable[[Array, Array], Any], zero: Array, per_row: Array) -> tuple[Array, Any]:
+    def _accumulate(self, visit: Callable[[Array, Array], Any], zero: Array, per_row: Any) -> tuple[Array, Any]:
         """The sum over all blocks of `visit`'s first result, by Kahan's method, and its second for all rows."""
 
         def add(block: Array, carry: tuple[Array, Array], values: Array) -> tuple[tuple[Array, Array], Any]:

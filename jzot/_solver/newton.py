@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jzot._dual import Dual, Point
-from jzot._krylov import conjugate_gradients
+from jzot._solver.dual import Dual, Point
+from jzot._solver.krylov import conjugate_gradients
 
 _FORCING = 0.1
 _MOST_SWEEPS = 200

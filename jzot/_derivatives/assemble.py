@@ -8,12 +8,12 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jzot._costs import Entries, Pair
-from jzot._frame import Frame, is_allowed
-from jzot._implicit import Optimum
-from jzot._loop import Result
-from jzot._marginal import log_or_zero
-from jzot._setup import Setup
+from jzot._derivatives.implicit import Optimum
 from jzot._solution import Solution, Status
+from jzot._solver.frame import Frame, is_allowed
+from jzot._solver.loop import Result
+from jzot._solver.marginal import log_or_zero
+from jzot._solver.setup import Setup
 
 
 class Side(NamedTuple):

@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jzot._components import components
-from jzot._dual import Dual, Sweep
-from jzot._linear import Gauge, System
-from jzot._loop import Result
-from jzot._marginal import log_or_zero
-from jzot._setup import Setup
+from jzot._derivatives.components import components
+from jzot._derivatives.linear import Gauge, System
 from jzot._solution import Status
+from jzot._solver.dual import Dual, Sweep
+from jzot._solver.loop import Result
+from jzot._solver.marginal import log_or_zero
+from jzot._solver.setup import Setup
 
 
 class Optimum(NamedTuple):

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jzot import _arrays
 from jzot._costs import Cost, cost_of
-from jzot._marginal import Marginal
+from jzot._inputs import arrays
 from jzot._problem import Problem
+from jzot._solver.marginal import Marginal
 
 
 class Setup(NamedTuple):
@@ -57,12 +57,12 @@ def is_balanced(problem: Problem) -> Array:
 
 def totals_differ(problem: Problem) -> Array:
     supply, demand = (mass.astype(problem.dtype).sum() for mass in (problem.source, problem.target))
-    return abs(supply - demand) > _arrays.rounding(problem.source, problem.target) * supply
+    return abs(supply - demand) > arrays.rounding(problem.source, problem.target) * supply
 
 
 def over_capacity(problem: Problem) -> Array:
     """Whether a firm target must take more than it may."""
     if problem.capacity is None:
         return jnp.array(False)
-    limit = problem.capacity.astype(problem.dtype) * (1 + _arrays.rounding(problem.target, problem.capacity))
+    limit = problem.capacity.astype(problem.dtype) * (1 + arrays.rounding(problem.target, problem.capacity))
     return ((problem.gamma == jnp.inf) & (problem.target.astype(problem.dtype) > limit)).any()

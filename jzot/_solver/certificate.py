@@ -7,11 +7,11 @@ By Farkas' lemma, a positive slope far out along any direction proves it.
 import jax.numpy as jnp
 from jax import Array
 
-from jzot import _arrays
 from jzot._costs import Entries, Pair
-from jzot._frame import Frame, Side, is_allowed
-from jzot._pytrees import when
-from jzot._setup import Setup
+from jzot._inputs import arrays
+from jzot._solver.frame import Frame, Side, is_allowed
+from jzot._solver.setup import Setup
+from jzot._tools.pytrees import when
 
 
 def proves_infeasible(setup: Setup, frame: Frame, tol: Array) -> Array:
@@ -27,7 +27,7 @@ def proves_infeasible(setup: Setup, frame: Frame, tol: Array) -> Array:
             Entries(_price, frame.source, frame.target._replace(base=prices)), -jnp.inf
         )
         slope = jnp.sum(prices * bound, where=bounded) - jnp.sum(source.mass * best, where=frame.source.open)
-        return slope > jnp.maximum(tol, _arrays.rounding(bound)) * abs(prices).max()
+        return slope > jnp.maximum(tol, arrays.rounding(bound)) * abs(prices).max()
 
     return when(source.exact & bounded.any(), test, jnp.array(False))
 

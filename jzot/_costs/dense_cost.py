@@ -40,6 +40,7 @@ class DenseCost:
     cost: Array
     allowed: Array | None
     prior: Array | None
+    capacity: Array | None
     dtype: Any = dataclasses.field(metadata={"static": True})
     known: Array | None = None
 
@@ -61,13 +62,19 @@ class DenseCost:
     def matrix(self, entries: Entries) -> Array:
         if (known := self.known) is not None:
             known = self._blocks.merge((known.mT if self._tall else known).reshape(*self._blocks[1:], -1))
-        return evaluate(entries, pairs(self.cost, self.allowed, self.prior, known, self.dtype))
+        return evaluate(entries, pairs(self.cost, self.allowed, self.prior, self.capacity, known, self.dtype))
 
     def row_max(self, entries: Entries, initial: float) -> Array:
         return self.matrix(entries).max(axis=1, initial=initial)
 
     def column_max(self, entries: Entries, initial: float) -> Array:
         return self.matrix(entries).max(axis=0, initial=initial)
+
+    def row_sum(self, entries: Entries) -> Any:
+        return jax.tree.map(lambda matrix: matrix.sum(axis=1), self.matrix(entries))
+
+    def column_sum(self, entries: Entries) -> Array:
+        return self.matrix(entries).sum(axis=0)
 
     def total(self, entries: Entries) -> Array:
         return self.matrix(entries).sum()
@@ -80,8 +87,8 @@ class DenseCost:
             array = blocks.split(array).reshape(-1, blocks.size, array.shape[1]) if len(array) == m else array[None]
             return array.mT if tall else array
 
-        cost, allowed, prior = jax.tree.map(arrange, (self.cost, self.allowed, self.prior))
-        pair = pairs(cost, allowed, prior, self.known, self.dtype)
+        stored = jax.tree.map(arrange, (self.cost, self.allowed, self.prior, self.capacity))
+        pair = pairs(*stored, self.known, self.dtype)
         sources = jax.tree.map(lambda vector: arrange(vector[:, None]), entries.sources)
         values = entries.function(pair, sources, jax.tree.map(arrange, entries.targets))
         return DenseKernel(values, "bji" if tall else "bij", blocks)

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jzot._dual import Dual, Point, Sweep, reach
-from jzot._marginal import Marginal
-from jzot._newton import Prediction
+from jzot._solver.dual import Dual, Point, Sweep, reach
+from jzot._solver.marginal import Marginal
+from jzot._solver.newton import Prediction
 
 
 class Tally(NamedTuple):

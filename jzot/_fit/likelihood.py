@@ -9,16 +9,16 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jzot import _arrays
 from jzot._costs import Entries, Pair, allowed_entries, cost_of
-from jzot._faults import check_feasible_masses, check_values
-from jzot._marginal import log_or_zero
+from jzot._inputs import arrays
+from jzot._inputs.faults import check_feasible_masses, check_values
 from jzot._pairwise import Pairwise
 from jzot._problem import Problem
-from jzot._pytrees import concrete
 from jzot._solution import Status
 from jzot._solve import solve
+from jzot._solver.marginal import log_or_zero
 from jzot._sparse import Sparse
+from jzot._tools.pytrees import concrete
 
 _PROBES = 16
 
@@ -102,7 +102,7 @@ def _log_kernel(problem: Problem, potentials: list[Array] | None = None) -> Arra
 
 def _divergence(problem: Problem, observed: Array, init: Array) -> tuple[Array, Array, Array]:
     # The optimiser needs a loss that is smooth well below its own tolerance.
-    usual = _arrays.default_tolerance(problem.dtype)
+    usual = arrays.default_tolerance(problem.dtype)
     solution = solve(problem, init=init, tol=max(usual / 100, 8 * float(jnp.finfo(problem.dtype).eps)))
     log_plan = _log_kernel(problem, [solution.source_potential, solution.target_potential])
     seen = observed > 0
@@ -118,12 +118,12 @@ def _divergence(problem: Problem, observed: Array, init: Array) -> tuple[Array, 
     return jnp.where(observed >= 0, terms, jnp.nan).sum(), solution.target_potential, solved
 
 
-def _aligned(problem: Problem, observed: Any) -> _arrays.Numbers:
+def _aligned(problem: Problem, observed: Any) -> arrays.Numbers:
     """The flows as an array shaped like the cost's values."""
     cost = problem.cost
     shape = _values(cost).shape
     is_sparse = isinstance(observed, Sparse) or scipy.sparse.issparse(observed)
-    observed = observed if is_sparse else _arrays.numbers("observed", observed)
+    observed = observed if is_sparse else arrays.numbers("observed", observed)
     if is_sparse and observed.shape != problem.shape:
         raise ValueError(f"observed has shape {observed.shape}, but the plan has shape {problem.shape}.")
     if isinstance(cost, Sparse) and observed.shape == cost.shape and len(shape) == 1:
@@ -134,8 +134,8 @@ def _aligned(problem: Problem, observed: Any) -> _arrays.Numbers:
             and isinstance(observed, Sparse)
             and np.array_equal((cost.rows, cost.cols), (observed.rows, observed.cols))
         )
-        observed = observed.values if same_pairs else _arrays.numbers("observed", observed.todense())
-    _arrays.check_shape("observed", observed, shape, f"the plan's values have shape {shape}")
+        observed = observed.values if same_pairs else arrays.numbers("observed", observed.todense())
+    arrays.check_shape("observed", observed, shape, f"the plan's values have shape {shape}")
     return observed
 
 
@@ -160,8 +160,8 @@ def _on_pairs(problem: Problem, cost: Sparse, observed: Any) -> np.ndarray:
     return values
 
 
-def _check(problem: Problem, observed: _arrays.Numbers) -> None:
-    _arrays.refuse("observed", observed, ~((observed >= 0) & (observed < np.inf)), "must be finite and not negative")
+def _check(problem: Problem, observed: arrays.Numbers) -> None:
+    arrays.refuse("observed", observed, ~((observed >= 0) & (observed < np.inf)), "must be finite and not negative")
     batched = problem.source.ndim > 1
     for index in np.ndindex(problem.source.shape[:-1]):
         member = jax.tree.map(lambda leaf, index=index: leaf[index], problem)

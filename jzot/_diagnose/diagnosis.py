@@ -5,13 +5,13 @@ import dataclasses
 import jax
 import numpy as np
 
-from jzot import _arrays
 from jzot._costs import allowed_pairs
-from jzot._faults import check_values
-from jzot._flow import Network
+from jzot._diagnose.flow import Network
+from jzot._inputs import arrays
+from jzot._inputs.faults import check_values
 from jzot._pairwise import Pairwise
 from jzot._problem import Problem, check_shapes
-from jzot._pytrees import concrete
+from jzot._tools.pytrees import concrete
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -84,7 +84,7 @@ def diagnose(problem: Problem) -> Diagnosis:
         check_values(values)
         rows, columns = allowed_pairs(values)
     supply, least, most = _bounds(values)
-    network, noise = Network(supply, rows, columns, len(most)), _arrays.rounding(values.source, values.target)
+    network, noise = Network(supply, rows, columns, len(most)), arrays.rounding(values.source, values.target)
 
     flow = network.augment(np.zeros(len(rows)), np.minimum(least, most))
     unfilled = least.sum() - flow.sum()

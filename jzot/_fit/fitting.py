@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jzot import _arrays
-from jzot._likelihood import Likelihood
+from jzot._fit.likelihood import Likelihood
+from jzot._inputs import arrays
 from jzot._problem import Problem
-from jzot._progress import Progress, check_progress, reporter
-from jzot._pytrees import concrete
 from jzot._solution import ConvergenceWarning
 from jzot._solve import stopping_rule
+from jzot._tools.progress import Progress, check_progress, reporter
+from jzot._tools.pytrees import concrete
 
 
 class Fit(NamedTuple):
@@ -92,8 +92,8 @@ def fit(
 
 
 def _parameter(leaf: Any) -> Array:
-    array = _arrays.numbers("params", leaf)
-    return jnp.asarray(array, _arrays.working_dtype(array))
+    array = arrays.numbers("params", leaf)
+    return jnp.asarray(array, arrays.working_dtype(array))
 
 
 def _default_tolerance(dtype: Any) -> float:

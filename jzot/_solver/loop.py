@@ -10,15 +10,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jzot._certificate import proves_infeasible
-from jzot._descent import Tally, descend, precise_range
-from jzot._dual import Dual, Point, Sweep
-from jzot._frame import Frame
-from jzot._marginal import Marginal
-from jzot._pytrees import when
-from jzot._schedule import Schedule
-from jzot._setup import Setup
 from jzot._solution import Status
+from jzot._solver.certificate import proves_infeasible
+from jzot._solver.descent import Tally, descend, precise_range
+from jzot._solver.dual import Dual, Point, Sweep
+from jzot._solver.frame import Frame
+from jzot._solver.marginal import Marginal
+from jzot._solver.schedule import Schedule
+from jzot._solver.setup import Setup
+from jzot._tools.pytrees import when
 
 METHODS = ("accelerated", "d-update", "c-update")
 

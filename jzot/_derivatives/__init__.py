@@ -1,0 +1,1 @@
+"""The implicit rule, its linear system, and the fields that it differentiates."""

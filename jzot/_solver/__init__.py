@@ -1,0 +1,1 @@
+"""The dual problem, and the loops that minimise it."""

@@ -1,0 +1,1 @@
+"""Small tools around JAX that know nothing of transport."""

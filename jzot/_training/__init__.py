@@ -1,0 +1,3 @@
+"""The tools that training code reaches for."""
+
+__all__: list[str] = []
