@@ -43,7 +43,7 @@ class Sparse:
         vars(self).update(
             rows=_indices("rows", rows, values),
             cols=_indices("cols", cols, values),
-            values=values if isinstance(values, Array) else jnp.array(values),
+            values=values if isinstance(values, Array) else jax.device_put(values.copy()),
             shape=(height, width),
         )
 
@@ -88,4 +88,4 @@ def _indices(name: str, value: Any, values: arrays.Numbers) -> Array:
     if array.dtype.itemsize > 4:
         # An index that is far out of range must not wrap around into it.
         array = array.clip(0 if array.dtype.kind == "u" else -(2**31), 2**31 - 1)
-    return array.astype(np.int32) if isinstance(array, Array) else jnp.array(array, np.int32)
+    return array.astype(np.int32) if isinstance(array, Array) else jax.device_put(array.astype(np.int32))

@@ -26,7 +26,7 @@ def with_entry(name, index, value):
         ({"target": np.ones((3, 1))}, r"target has shape \(3, 1\)"),
         ({"epsilon": np.ones(3)}, r"epsilon has shape \(3,\).*scalar"),
         ({"gamma": np.ones(2)}, r"gamma has shape \(2,\).*\(3,\)"),
-        ({"source_gamma": np.ones(3)}, r"source_gamma has shape \(3,\)"),
+        ({"source_gamma": np.ones(2)}, r"source_gamma has shape \(2,\).*\(3,\)"),
         ({"capacity": np.ones(4)}, r"capacity has shape \(4,\)"),
         ({"allowed": np.ones((3, 2), bool)}, r"allowed has shape \(3, 2\).*\(3, 3\)"),
         ({"allowed": [1, 0.5, 1]}, r"allowed\[1\] is 0.5"),

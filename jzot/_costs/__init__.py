@@ -1,9 +1,8 @@
 """The three forms of a cost, behind one interface."""
 
-import numpy as np
-
 from jzot._costs.dense_cost import DenseCost
 from jzot._costs.interface import Cost, Entries, Kernel, Pair
+from jzot._costs.listing import allowed_entries, allowed_pairs
 from jzot._costs.pairwise_cost import PairwiseCost
 from jzot._costs.sparse_cost import SparseCost
 from jzot._pairwise import Pairwise
@@ -28,17 +27,3 @@ def cost_of(problem: Problem) -> Cost:
     if isinstance(cost, Sparse):
         return SparseCost.of(cost, problem.allowed, problem.prior, problem.pair_capacity, problem.dtype)
     return DenseCost(cost, problem.allowed, problem.prior, problem.pair_capacity, problem.dtype)  # type: ignore[arg-type]
-
-
-def allowed_entries(problem: Problem) -> np.ndarray:
-    """On the host, which entries of a dense cost or of a sparse cost's values are allowed."""
-    allowed = cost_of(problem).matrix(Entries(lambda pair, *_: pair.allowed))
-    return np.asarray(allowed.values if isinstance(allowed, Sparse) else allowed)
-
-
-def allowed_pairs(problem: Problem) -> tuple[np.ndarray, ...]:
-    """On the host, the rows and the columns of the allowed pairs."""
-    allowed = allowed_entries(problem)
-    if isinstance(problem.cost, Sparse):
-        return np.asarray(problem.cost.rows)[allowed], np.asarray(problem.cost.cols)[allowed]
-    return np.nonzero(allowed)

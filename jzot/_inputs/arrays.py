@@ -1,14 +1,25 @@
 """From whatever the user holds to arrays, and the rules that follow the dtype."""
 
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol, TypeAlias
 
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.experimental import multihost_utils
 
-Numbers = Array | np.ndarray
+
+class SupportsArray(Protocol):
+    """Whatever NumPy can read as an array, such as a table of pandas, xarray, polars or Arrow."""
+
+    def __array__(self) -> np.ndarray: ...
+
+
+Numbers: TypeAlias = Array | np.ndarray
+ScalarLike: TypeAlias = float | np.number | Numbers
+ArrayLike: TypeAlias = ScalarLike | SupportsArray | Sequence["ArrayLike | None"]
 
 
 def numbers(name: str, value: Any) -> Numbers:
@@ -54,15 +65,40 @@ def mask(name: str, value: Any) -> Array:
     array = numbers(name, value)
     if array.dtype != bool and isinstance(array, np.ndarray):
         refuse(name, array, (array != 0) & (array != 1), "must be True, False, 1 or 0")
-    return jnp.array(array != 0) if array.dtype != bool or isinstance(array, np.ndarray) else array
+    if isinstance(array, np.ndarray):
+        return jax.device_put(array.astype(bool))
+    return array if array.dtype == bool else array != 0
 
 
-def refuse(name: str, values: Numbers, bad: Numbers, rule: str) -> None:
-    """Raise a ValueError that names the first bad entry, if there is one."""
-    if bad.any():
-        index = tuple(int(i) for i in np.unravel_index(int(bad.argmax()), bad.shape))
-        entry = f"{name}[{', '.join(map(str, index))}]" if index else name
-        raise ValueError(f"{name} {rule}, but {entry} is {values[index]}.")
+def on_host(array: Any) -> np.ndarray:
+    """A concrete array in NumPy, however it is sharded, and in at least single precision if it holds floats.
+
+    If other processes hold parts of it, all of them must make this call.
+    """
+    if not getattr(array, "is_fully_addressable", True) and not array.is_fully_replicated:
+        array = multihost_utils.process_allgather(array, tiled=True)
+    array = np.asarray(array)
+    return array.astype(np.float32) if array.itemsize < 4 and array.dtype.kind not in "biu" else array
+
+
+def is_zero(array: np.ndarray) -> np.ndarray:
+    """Where floats on the host are 0 to XLA, which flushes subnormal numbers."""
+    return abs(array) < np.finfo(array.dtype).tiny
+
+
+def refuse(name: str, values: Numbers, bad: Numbers, rule: str, subscript: Callable[..., str] | None = None) -> None:
+    """Raise a ValueError that names the first bad entry, if there is one. `subscript` may put its index in words."""
+    if count := np.count_nonzero(bad := on_host(bad)):
+        index = tuple(int(i) for i in np.unravel_index(bad.argmax(), bad.shape))
+        value = np.broadcast_to(on_host(values), bad.shape)[index]
+        if not index:
+            raise ValueError(f"{name} {rule}, but {name} is {value!s}.")
+        where = subscript(index) if subscript else ", ".join(map(str, index))
+        raise ValueError(f"{name} {rule}, but {name}[{where}] is {value!s}. {how_many(count)}")
+
+
+def how_many(count: int | np.integer) -> str:
+    return "1 entry has this fault." if count == 1 else f"{count} entries have this fault."
 
 
 def check_shape(name: str, array: Numbers, shape: tuple[int | None, ...], reason: str) -> None:
