@@ -1,0 +1,112 @@
+"""Named columns from a CSV file, in whichever way a spreadsheet saved it."""
+
+import codecs
+import csv
+import io
+import pathlib
+import re
+import unicodedata
+from collections.abc import Iterator
+from typing import NamedTuple
+
+# UTF-32 comes first, because its mark starts with that of UTF-16.
+MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+}
+
+
+class BadFile(ValueError):
+    """The file cannot be read, or can be read in more than one way."""
+
+
+class Cell(NamedTuple):
+    line: int
+    heading: str
+    text: str
+
+    def fault(self, reason: str) -> BadFile:
+        return BadFile(f"line {self.line}: {self.heading} is {repr(self.text) if self.text else 'empty'}, {reason}")
+
+
+class Table(NamedTuple):
+    columns: dict[str, list[Cell]]
+    ignored: list[str]  # the other headings
+    delimiter: str
+
+
+def read_table(path: pathlib.Path, headings: dict[str, str]) -> Table:
+    """The columns that `headings` describes, by a pattern for each name.
+
+    The header is the first row with two of them, so a title may stand above it. Empty rows are skipped.
+    """
+    text = _decode(path.read_bytes())
+    for delimiter in ",;\t|":
+        for line, header in _rows(text, delimiter, strict=False):
+            names = [_name_of(heading, headings) for heading in header]
+            if len(set(names) - {None}) >= 2:
+                return _below_header(text, delimiter, line, header, names)
+    return Table({}, [], ",")
+
+
+def _below_header(text: str, delimiter: str, start: int, header: list[str], names: list[str | None]) -> Table:
+    for name in filter(None, names):
+        if len(same := [heading for heading, each in zip(header, names, strict=True) if each == name]) > 1:
+            raise BadFile(f"line {start}: the columns {same[0]!r} and {same[1]!r} both mean {name}. Rename one.")
+    columns: dict[str, list[Cell]] = {name: [] for name in names if name}
+    for line, row in _rows(text, delimiter, strict=True):
+        if line <= start or row == header:
+            continue
+        if len(row) > len(header):
+            raise BadFile(
+                f"line {line} has {len(row)} values, but the header has {len(header)}. "
+                f"Put quotes around any value with a {delimiter!r} in it."
+            )
+        row += [""] * (len(header) - len(row))
+        for name, heading, value in zip(names, header, row, strict=True):
+            if name:
+                columns[name].append(Cell(line, heading, value))
+    return Table(columns, [each for each, name in zip(header, names, strict=True) if each and not name], delimiter)
+
+
+def _decode(data: bytes) -> str:
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise BadFile("this is a workbook. Save it as CSV.")
+    for encoding, marks in MARKS.items():
+        if data.startswith(marks):
+            return data.decode(encoding, errors="replace")
+    if data.count(0) > len(data) / 4:
+        return data.decode("utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be", errors="replace")
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        # Only numbers and times are read, and all code pages agree on those.
+        return data.decode("cp1252", errors="replace")
+
+
+def _rows(text: str, delimiter: str, strict: bool) -> Iterator[tuple[int, list[str]]]:
+    """Each row that is not empty, with the line on which it starts, and without empty cells at its end."""
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=strict)
+    line = 1
+    try:
+        for cells in reader:
+            row = [_tidy(cell) for cell in cells]
+            while row and not row[-1]:
+                row.pop()
+            if row:
+                yield line, row
+            line = reader.line_num + 1
+    except csv.Error as error:
+        if strict:
+            raise BadFile(f"line {line} is not valid CSV ({error}). Check its quotes.") from None
+
+
+def _tidy(cell: str) -> str:
+    """Without invisible characters, or the `="..."` and `'...` with which spreadsheets keep a value as text."""
+    cell = re.sub("[\ufeff\u200b\u200e\u200f\x1a]", "", unicodedata.normalize("NFKC", cell))
+    return " ".join(re.sub(r'^="(.*)"$', r"\1", cell.strip()).removeprefix("'").split())
+
+
+def _name_of(heading: str, headings: dict[str, str]) -> str | None:
+    letters = re.sub(r"[\W_]", "", heading.casefold())
+    return next((name for name, pattern in headings.items() if re.fullmatch(pattern, letters)), None)
