@@ -1,12 +1,15 @@
 """`diagnose`, against SciPy's linear programs."""
 
+import copy
+import pickle
+
 import jax
 import numpy as np
 import pytest
 import scipy.optimize
 from support import base, close, in_form, inf, nan, small
 
-from jzot import diagnose
+from jzot import Diagnosis, Sparse, diagnose
 
 
 def test_the_papers_example():
@@ -65,3 +68,149 @@ def test_refusals():
         jax.jit(diagnose)(base())
     with pytest.raises(ValueError, match=r"source\[0\] is nan"):
         diagnose(base(source=[nan, 1, 1]))
+
+
+def limited_problem(rng):
+    """Limits of random kinds around a hidden plan, in tenths, so that many are met with nothing to spare."""
+    allowed = rng.random((6, 4)) < 0.65
+    plan = rng.integers(0, 4, (6, 4)) * allowed
+
+    def near(values, direction):
+        return 0.1 * (values + direction * rng.choice([-1, 0, 1], values.shape, p=[0.04, 0.56, 0.4])).clip(0)
+
+    arguments = {"pair_capacity": np.where(rng.random((6, 4)) < 0.3, inf, near(plan, 1))}
+    for prefix, totals in (("source_", plan.sum(1)), ("", plan.sum(0))):
+        capacity = np.where(rng.random(len(totals)) < 0.3, inf, near(totals, 1))
+        arguments |= {prefix + "capacity": capacity, prefix + "floor": np.minimum(capacity, near(totals, -1))}
+    arguments = {name: value for name, value in arguments.items() if rng.random() < 0.6}
+    source, target = (near(plan.sum(axis), rng.integers(-1, 2)) for axis in (1, 0))
+    gammas = {"source_gamma": rng.choice([0, 1, inf], 6), "gamma": rng.choice([0, 1, inf], 4)}
+    return small(np.zeros((6, 4)), source, target, allowed=allowed, **gammas, **arguments)
+
+
+def as_sparse(problem):
+    rows, columns = np.divmod(np.random.default_rng(0).permutation(24), 4)
+    per_pair = {name: getattr(problem, name) for name in ("allowed", "pair_capacity")}
+    per_pair = {name: np.asarray(value)[rows, columns] for name, value in per_pair.items() if value is not None}
+    return problem.replace(cost=Sparse(rows, columns, np.zeros(24), (6, 4)), **per_pair)
+
+
+def least_and_most(mass, gamma, floor, capacity):
+    mass, exact = np.asarray(mass), np.asarray(gamma) == inf
+    least = np.maximum(mass * exact, 0 if floor is None else np.asarray(floor))
+    most = np.minimum(np.where(exact, mass, 99), 99 if capacity is None else np.asarray(capacity))
+    return least * (mass > 0), most * (mass > 0)
+
+
+@pytest.mark.parametrize("form", [lambda problem: problem, as_sparse], ids=["dense", "sparse"])
+def test_limits_against_linear_programs(form):
+    rng, outcomes = np.random.default_rng(1), set()
+    for _ in range(120):
+        problem = limited_problem(rng)
+        report = diagnose(form(problem))
+        source = least_and_most(problem.source, problem.source_gamma, problem.source_floor, problem.source_capacity)
+        target = least_and_most(problem.target, problem.gamma, problem.floor, problem.capacity)
+        limit = np.asarray(problem.allowed) * np.fmin(
+            99, 99 if problem.pair_capacity is None else problem.pair_capacity
+        )
+        totals = np.r_[np.kron(np.eye(6), np.ones(4)), np.kron(np.ones(6), np.eye(4))]
+
+        def largest(weights, least, most, totals=totals, limit=limit):
+            bounds = np.c_[np.zeros(24), limit.ravel()]
+            result = scipy.optimize.linprog(-weights, np.r_[totals, -totals], np.r_[most, -least], bounds=bounds)
+            return -result.fun if result.success else None
+
+        least, most = np.concatenate([source, target], axis=1)
+        assert report.feasible == (largest(np.ones(24), least, most) is not None)
+        placed = largest(np.ones(24), np.zeros(10), np.r_[np.minimum(*source), target[1]])
+        supplied = largest(np.ones(24), np.zeros(10), np.r_[source[1], np.minimum(*target)])
+        close((report.shortfall, report.unfilled), (source[0].sum() - placed, target[0].sum() - supplied), 1e-9)
+
+        if report.feasible:
+            units = np.eye(24)[limit.ravel() > 0]
+            forced = np.argwhere(limit)[[largest(unit, least, most) < 1e-9 for unit in units]]
+            assert sorted(report.forced_zero.tolist()) == forced.tolist()
+        elif (least <= most + 1e-9).all():
+            # The bottleneck is a proof: it lacks just that mass, and the pairs that it names are its only way out.
+            sides = [(report.sources, source, 0), (report.targets, target, 1)][:: 1 if report.shortfall else -1]
+            (needy, (need, _), axis), (full, (_, room), _) = sides
+            lack = need[needy].sum() - room[full].sum() - limit[tuple(report.full_pairs.T)].sum()
+            close(lack, report.shortfall or report.unfilled, 1e-9)
+            ways_out = [
+                pair for pair in np.argwhere(limit).tolist() if pair[axis] in needy and pair[1 - axis] not in full
+            ]
+            assert sorted(report.full_pairs.tolist()) == ways_out
+        outcomes.add((report.shortfall > 0, report.unfilled > 0))
+        outcomes |= {name for name in ("full_pairs", "forced_zero") if getattr(report, name).size}
+    assert len(outcomes) == 6
+
+
+@pytest.mark.parametrize(
+    ("limits", "text"),
+    [
+        (
+            {"pair_capacity": 0.2},
+            "A source mass of 0.1 cannot be placed. The bottleneck is source 2, which can use only the full pairs "
+            "(2, 1), (2, 2). Allow more pairs, or raise pair_capacity, or make source_gamma finite.",
+        ),
+        (
+            {"pair_capacity": 0.3, "capacity": [9, 0.1, 9]},
+            "source 2, which can reach only target 1, with too little room, apart from the full pair (2, 2). "
+            "Allow more pairs, or raise pair_capacity, or raise capacity, or",
+        ),
+        (
+            {"floor": [0.6, 0, 0]},
+            "A target mass of 0.1 cannot be supplied. The bottleneck is target 0, which can draw on only sources 0, 1, "
+            "with too little to give. Allow more pairs, or make source_gamma finite, or lower floor.",
+        ),
+        ({"source_capacity": 0.4}, "0.1 cannot be placed. Even alone, source 2 would break a limit."),
+        ({"floor": [0.5, 0, 0]}, "Feasible: some plan meets every exact mass and limit. Every such plan leaves pairs"),
+    ],
+)
+def test_the_bottleneck_in_words(limits, text):
+    assert text in str(diagnose(base(**limits)))
+
+
+def test_a_source_that_may_go_short_needs_only_its_floor():
+    problem = base(capacity=0.1, source_gamma=1)
+    close(diagnose(problem).shortfall, 0.7, 1e-12)
+    assert diagnose(problem.replace(source_gamma=[1, 1, 1])).feasible
+    assert diagnose(problem.replace(source_floor=0.1)).feasible
+    close(diagnose(problem.replace(source_floor=0.11)).shortfall, 0.03, 1e-12)
+
+
+@pytest.mark.parametrize(("dtype", "village"), [(np.float32, 1), (np.float64, 1e-6), (np.float64, 1e-30)])
+def test_a_village_counts_among_cities(dtype, village):
+    problem = small(dtype([[0, 0], [inf, 0]]), dtype([5e6, village]), dtype([1, 1]), source_floor=0)
+    assert diagnose(problem.replace(capacity=[inf, 2 * village], floor=[0, 2 * village])).feasible
+    report = diagnose(problem.replace(capacity=[inf, village / 2]))
+    assert not report.feasible and report.sources.tolist() == [1]
+
+
+def test_a_small_floor_is_not_forced_to_zero():
+    masses = np.float32([1e6 + 1]), np.float32([1e6, 1])
+    report = diagnose(small(np.zeros((1, 2), np.float32), *masses, gamma=[inf, 0], floor=[0, 1]))
+    assert report.feasible and not report.forced_zero.size
+
+
+def test_rounding_breaks_no_limit():
+    thirds = np.float32([1 / 3] * 3)
+    problem = small(
+        np.zeros((3, 2), np.float32), thirds, np.float32([1, 1]), pair_capacity=1 / 6, source_capacity=1 / 3
+    )
+    assert diagnose(problem.replace(floor=0.5, capacity=0.5)).feasible
+
+
+def test_pickles():
+    report = diagnose(base(pair_capacity=0.2))
+    assert str(pickle.loads(pickle.dumps(report))) == str(copy.deepcopy(report)) == str(report)
+
+    old = object.__new__(Diagnosis)
+    vars(old).update(feasible=False, shortfall=1.0, sources=np.array([1]), targets=np.array([0]), unfilled=1.0)
+    vars(old).update(forced_zero=np.zeros((0, 2), int), _capped=False)
+    loaded = pickle.loads(pickle.dumps(old))
+    assert loaded.full_pairs.shape == (0, 2) and str(loaded) == (
+        "Infeasible: no plan meets both marginals. A source mass of 1 cannot be placed. The bottleneck is source 1, "
+        "which can reach only target 0, with too little room. A target mass of 1 cannot be supplied. "
+        "Allow more pairs, or use a finite gamma."
+    )

@@ -1,29 +1,37 @@
-"""Can the marginals be met under this mask? Answered exactly, on the host."""
+"""Can the exact masses and the limits be met under this mask? Answered exactly, on the host."""
 
 import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
 
-from jzot._costs import allowed_pairs
-from jzot._diagnose.flow import Network
+from jzot._costs.listing import Listing
+from jzot._diagnose import wording
+from jzot._diagnose.bottleneck import NO_PAIRS, Bottleneck
+from jzot._diagnose.flow import Bounds, Network
 from jzot._inputs import arrays
 from jzot._inputs.faults import check_values
-from jzot._pairwise import Pairwise
+from jzot._inputs.labels import subscript
+from jzot._inputs.sides import ARGUMENTS, Needs
 from jzot._problem import Problem, check_shapes
 from jzot._tools.pytrees import concrete
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Diagnosis:
-    """What `diagnose` found. It prints as a few sentences.
+    """What `diagnose` found. It prints as a few sentences, which use the problem's labels.
 
     Attributes:
         feasible: Whether some plan meets the constraints.
-        shortfall: The source mass that cannot be placed without exceeding a target, or its capacity.
-        sources: The bottleneck: sources whose mass exceeds, by `shortfall`, the room at the targets they can reach.
-        targets: Those targets.
-        unfilled: The mass that targets must receive but cannot.
+        shortfall: The mass that sources must ship but cannot.
+        sources: The bottleneck: sources that must ship `shortfall` more than `targets` and `full_pairs` can take.
+        targets: The full targets that those sources can reach.
+        full_pairs: A (k, 2) array of their pairs to other targets, all of which are at their `pair_capacity`.
+        unfilled: The mass that targets must receive but cannot. If this is the only fault under limits beyond
+            `capacity`, the bottleneck is the reverse: `targets` need more than `sources` and `full_pairs` can give.
         forced_zero: A (k, 2) array of the allowed pairs that every feasible plan leaves empty.
     """
 
@@ -31,79 +39,97 @@ class Diagnosis:
     shortfall: float
     sources: np.ndarray
     targets: np.ndarray
+    full_pairs: np.ndarray
     unfilled: float
     forced_zero: np.ndarray
-    _capped: bool
+    _text: str
 
     def __repr__(self) -> str:
-        if self.feasible:
-            sentences = [
-                "Feasible: "
-                + ("the sources fit under the capacities." if self._capped else "both marginals can be met.")
-            ]
-        else:
-            sentences = [
-                "Infeasible: " + ("no plan fits the capacities." if self._capped else "no plan meets both marginals.")
-            ]
-        if self.shortfall:
-            sentences.append(f"A source mass of {self.shortfall:.7g} cannot be placed.")
-            reach = f"only {_some('target', self.targets)}, with too little room" if self.targets.size else "no target"
-            sentences.append(f"The bottleneck is {_some('source', self.sources)}, which can reach {reach}.")
-        if self.unfilled:
-            sentences.append(f"A target mass of {self.unfilled:.7g} cannot be supplied.")
-        if not self.feasible:
-            sentences.append(
-                "Allow more pairs, or " + ("raise the capacity." if self._capped else "use a finite gamma.")
-            )
-        if self.forced_zero.size:
-            sentences.append(f"Every such plan leaves {_some('pair', self.forced_zero)} empty: forced to zero.")
-        return " ".join(sentences)
+        return self._text
 
-
-def _some(noun: str, items: np.ndarray, most: int = 6) -> str:
-    shown = ", ".join(str(tuple(item) if items.ndim > 1 else item) for item in items[:most].tolist())
-    return f"{noun}{'s' * (len(items) > 1)} {shown}" + (f" and {len(items) - most} more" if len(items) > most else "")
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_capped" in state:  # pickled by version 0.1
+            question = wording.CAPACITIES if vars(self).pop("_capped") else wording.MARGINALS
+            faults = Bottleneck(self.shortfall, self.sources, self.targets), Bottleneck(self.unfilled)
+            text = wording.explain(question, *faults, self.forced_zero, wording.by_position)
+            vars(self).update(full_pairs=NO_PAIRS, _text=text)
 
 
 def diagnose(problem: Problem) -> Diagnosis:
-    """Whether both marginals can be met over the allowed pairs and, if not, which bottleneck prevents it.
+    """Whether any plan meets the hard constraints over the allowed pairs and, if not, which bottleneck prevents it.
 
-    Given a `capacity`, the question is whether the sources fit under it, with the firm targets met. The weights play
-    no other part. This runs a maximum flow on the host, so it needs concrete values, and a dense or sparse cost.
+    The question depends on the problem's limits:
+
+    - None: can both marginals be met, whatever the weights?
+    - Only `capacity`: do the sources' whole masses fit under it, with the firm targets met?
+    - Any other limit, or a `source_gamma` for each source: can `solve` find a plan? A mass is then exact only where
+      its gamma is infinite, and every floor and capacity must hold.
+
+    This runs a maximum flow on the host, so it needs concrete values, and a dense or sparse cost.
 
     >>> report = diagnose(Problem([[0, 0], [0, jnp.inf]], [1, 2], [1, 2], epsilon=1, gamma=1))
     >>> report.shortfall, report.sources.tolist(), report.targets.tolist()
     (1.0, [1], [0])
     """
     check_shapes(problem)
-    if isinstance(problem.cost, Pairwise):
-        raise TypeError("diagnose needs a list of the pairs, which a Pairwise cost lacks. Give a Sparse or dense cost.")
     if (values := concrete(problem)) is None:
         raise TypeError("diagnose runs on the host, so it needs concrete values. Call it outside jit and vmap.")
+    pairs, (question, sides) = Listing.of(values), _question(values)
     with jax.ensure_compile_time_eval():
         check_values(values)
-        rows, columns = allowed_pairs(values)
-    supply, least, most = _bounds(values)
-    network, noise = Network(supply, rows, columns, len(most)), arrays.rounding(values.source, values.target)
+    rows, columns = pairs.pick(pairs.rows), pairs.pick(pairs.columns)
+    capacity = pairs.pick(np.inf if pairs.pair_capacity is None else pairs.pair_capacity).astype(float)
+    noise = arrays.rounding(values.source, values.target)
+    network = Network(_bounds(sides[0]), _bounds(sides[1]), rows, columns, capacity, noise)
 
-    flow = network.augment(np.zeros(len(rows)), np.minimum(least, most))
-    unfilled = least.sum() - flow.sum()
-    # No target's total falls from here on, so the flow ends within both bounds if any flow does.
-    if (most > least).any():
-        flow = network.augment(flow, most)
-    shortfall, unfilled = (float(x) if x > noise * supply.sum() else 0.0 for x in (supply.sum() - flow.sum(), unfilled))
-    feasible = not (shortfall or unfilled)
-    none = np.zeros(0, int)
-    sources, targets = network.bottleneck(flow, most, noise) if shortfall else (none, none)
-    forced = network.forced_zero(flow, least, most, noise) if feasible else none
-    forced_zero = np.stack([rows[forced], columns[forced]], axis=1)
-    return Diagnosis(feasible, shortfall, sources, targets, unfilled, forced_zero, values.capacity is not None)
+    flow = network.best_flow()
+    if question is wording.LIMITS:
+        unplaced, unfilled = Bottleneck.of(network, flow), Bottleneck.of(network.T, flow)
+        remedies = [*_remedies(unplaced, *sides), *_remedies(unfilled, *sides[::-1])]
+        question = question._replace(advice=", or ".join(dict.fromkeys(remedies)))
+    else:
+        total = network.sources.least.sum()
+        unplaced, unfilled = Bottleneck.of(network, flow, total), Bottleneck(Bottleneck.of(network.T, flow, total).mass)
+
+    feasible = not (unplaced.mass or unfilled.mass)
+    forced_zero = np.stack([rows, columns], axis=1)[network.forced_zero(flow)] if feasible else NO_PAIRS
+    shown, order = (unplaced, 1) if unplaced.mass else (unfilled, -1)
+    sources, targets = (np.union1d(shown.needy, shown.hopeless), shown.full)[::order]
+    text = wording.explain(question, unplaced, unfilled, forced_zero, functools.partial(subscript, problem))
+    full_pairs = shown.full_pairs[:, ::order]
+    return Diagnosis(feasible, unplaced.mass, sources, targets, full_pairs, unfilled.mass, forced_zero, text)
 
 
-def _bounds(problem: Problem) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The sources' masses, and the least and the most that each target may receive."""
-    supply, target = np.asarray(problem.source, float), np.asarray(problem.target, float)
-    if problem.capacity is None:
-        return supply, target, target
-    firm, capacity = np.asarray(problem.gamma) == np.inf, np.asarray(problem.capacity, float)
-    return supply, np.where(firm, target, 0), np.where(firm | (target == 0), np.minimum(target, capacity), capacity)
+def _question(problem: Problem) -> tuple[wording.Question, tuple[Needs, Needs]]:
+    """What `diagnose` asks of this problem, and what the two sides need for it."""
+    sources, targets = Needs.of(problem, "source"), Needs.of(problem, "target")
+    limits = problem.floor, problem.source_floor, problem.source_capacity, problem.pair_capacity
+    if problem.source_gamma.ndim or any(limit is not None for limit in limits):
+        return wording.LIMITS, (sources, targets)
+    exact = np.array(True)
+    if problem.capacity is not None:
+        return wording.CAPACITIES, (sources._replace(exact=exact), targets)
+    return wording.MARGINALS, (sources._replace(exact=exact), targets._replace(exact=exact))
+
+
+def _bounds(needs: Needs) -> Bounds:
+    """Floors and capacities hold for exact masses too, so the least may be above the most."""
+    least = np.maximum(needs.least, np.where(needs.taking_part, needs.floor, 0))
+    return Bounds(least.astype(float), np.minimum(needs.most, needs.capacity).astype(float))
+
+
+def _remedies(bottleneck: Bottleneck, needy: Needs, other: Needs) -> Iterator[str]:
+    """The changes of arguments that would ease a bottleneck."""
+    if bottleneck.full_pairs.size:
+        yield "raise pair_capacity"
+    _, gamma, _, capacity = ARGUMENTS[other.side]
+    yield from _loosen(other, bottleneck.full, f"make {gamma} finite", f"raise {capacity}")
+    _, gamma, floor, _ = ARGUMENTS[needy.side]
+    members = np.union1d(bottleneck.needy, bottleneck.hopeless)
+    yield from _loosen(needy, members[needy.least[members] > 0], f"make {gamma} finite", f"lower {floor}")
+
+
+def _loosen(needs: Needs, members: np.ndarray, if_exact: str, otherwise: str) -> list[str]:
+    exact = np.broadcast_to(needs.exact, needs.mass.shape)[members[needs.mass[members] > 0]]
+    return [otherwise] * (not exact.all()) + [if_exact] * bool(exact.any())
