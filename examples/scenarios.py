@@ -40,7 +40,7 @@ def main() -> None:
         ax.fill_between(gammas, low, high, color="#8db8dc", label="90% of scenarios")
         ax.semilogx(gammas, median, color="black", label="median")
         ax.set(xlabel="gamma", ylabel=name)
-    ax.legend()
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
     figure.savefig(arguments.output)
     print(f"Wrote {arguments.output}")
 

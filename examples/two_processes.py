@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
+from matplotlib import pyplot
 
 import jzot
 
@@ -47,7 +48,25 @@ def summary(positions: jax.Array, needs: jax.Array, stored: bool) -> jax.Array:
     return jnp.append(delivered, jnp.array([value, abs(gradient).sum()]))
 
 
-def work(process: int, port: int, cars: int) -> None:
+def draw(cars: int, shared: np.ndarray, alone: np.ndarray, output: str) -> None:
+    figure, (left, right) = pyplot.subplots(1, 2, figsize=(9, 4), layout="constrained")
+    for process, color in enumerate(("#2b6ca3", "#f5a623")):
+        left.plot(
+            *cars_of(process, cars)[0][:400].T, ".", color=color, markersize=3, label=f"held by process {process}"
+        )
+    left.plot(*STATIONS.T, "k^", label="providers")
+    for provider, place in enumerate(STATIONS):
+        left.annotate(str(provider), place, xytext=(5, 3), textcoords="offset points")
+    left.set(title="A sample of the cars", xticks=[], yticks=[])
+    right.bar(range(PROVIDERS), shared[:PROVIDERS], color="#8db8dc", label="two processes")
+    right.plot(alone[:PROVIDERS], "ko", label="one device")
+    right.set(title="Energy delivered", xlabel="provider", xticks=range(PROVIDERS))
+    figure.legend(loc="outside lower center", ncols=5, frameon=False)
+    figure.savefig(output)
+    print(f"Wrote {output}")
+
+
+def work(process: int, port: int, cars: int, output: str) -> None:
     jax.config.update("jax_enable_x64", True)
     address = f"{LOOPBACK}:{port}"
     jax.distributed.initialize(address, PROCESSES, process, coordinator_bind_address=address)
@@ -61,6 +80,7 @@ def work(process: int, port: int, cars: int) -> None:
         print("Delivered:", results[0][:PROVIDERS].round(1))
         for name, result in zip(("dense", "pairwise"), results, strict=True):
             print(f"A {name} cost differs from one device by {abs(result / alone - 1).max():.1e}.")
+        draw(cars, results[0], alone, output)
     jax.distributed.shutdown()
 
 
@@ -78,10 +98,10 @@ def on_loopback(command: list[str]) -> list[str]:
     return renamed + command
 
 
-def launch(cars: int) -> None:
+def launch(cars: int, output: str) -> None:
     with socket.create_server((LOOPBACK, 0)) as free:
         port = free.getsockname()[1]
-    command = on_loopback([sys.executable, __file__, f"--cars={cars}", f"--port={port}"])
+    command = on_loopback([sys.executable, __file__, f"--cars={cars}", f"--port={port}", f"--output={output}"])
     workers = [subprocess.Popen([*command, f"--process={process}"]) for process in range(PROCESSES)]
     try:
         sys.exit(any(worker.wait() for worker in workers))
@@ -93,10 +113,11 @@ def launch(cars: int) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cars", type=int, default=200_000)
+    parser.add_argument("--output", default="two_processes.png")
     parser.add_argument("--process", type=int, help=argparse.SUPPRESS)
     parser.add_argument("--port", type=int, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.process is None:
-        launch(arguments.cars)
+        launch(arguments.cars, arguments.output)
     else:
-        work(arguments.process, arguments.port, arguments.cars)
+        work(arguments.process, arguments.port, arguments.cars, arguments.output)
