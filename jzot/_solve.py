@@ -1,7 +1,6 @@
 """`solve`: check the options, run the loop, attach the derivatives, and speak up about failure."""
 
 import dataclasses
-import functools
 import warnings
 from typing import Any
 
@@ -9,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jzot._costs import without_closure
+from jzot._costs import call_compiled, without_closure
 from jzot._costs.pairwise_cost import PairwiseCost
 from jzot._derivatives.assemble import assemble
 from jzot._derivatives.implicit import RULES
@@ -64,7 +63,9 @@ def solve(
         init = parameter("init", init)
         arrays.check_shape("init", init, problem.target.shape, f"a target potential has shape {problem.target.shape}")
     problem = without_closure(problem)
-    solution = _solve(problem, init, tol, max_iter, method, autodiff, Static(progress))
+    solution = call_compiled(
+        _solve, problem, init, tol, max_iter, method=method, autodiff=autodiff, progress=Static(progress)
+    )
     if (status := concrete(solution.status)) is not None and int(status) != Status.CONVERGED:
         _speak_up(problem, init, solution, Status(int(status)), tol)
     return solution
@@ -82,7 +83,6 @@ def stopping_rule(tol: Any, max_iter: Any) -> tuple[Any, Any]:
     return tol, max_iter.clip(0, 2**30).astype(np.int32)
 
 
-@functools.partial(jax.jit, static_argnames=("method", "autodiff", "progress"))
 def _solve(
     problem: Problem, init: Array | None, tol: Array, max_iter: Array, method: str, autodiff: str, progress: Static
 ) -> Solution:

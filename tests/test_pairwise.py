@@ -4,10 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.sharding import AxisType, PartitionSpec
 from support import close, inf, small
 
 import jzot
 from jzot import Pairwise, solve
+from jzot._costs import Entries, call_compiled, cost_of
 
 RNG = np.random.default_rng(0)
 X, Y, WEIGHTS = RNG.normal(size=(11, 3)), RNG.normal(size=(6, 3)), RNG.normal(size=(3, 2))
@@ -41,14 +43,58 @@ def test_a_batch_of_closures_returns_its_plans():
     close(plans.todense()[1], solve(labelled(X, Y, weights[1], True)).plan, 1e-9)
 
 
-def test_a_changed_closure_is_noticed():
-    def cost_fn(x, y):
-        return scale * abs(x - y)
+def reductions(problem):
+    cost, source, target = cost_of(problem), problem.source, problem.target
+    entries = Entries(lambda pair, source, target: jnp.exp(-pair.cost) * source * target, source, target)
+    ranks = entries._replace(function=lambda *arguments: (-9 - 9 * entries.function(*arguments)).astype(jnp.int32))
+    kernel = cost.kernel(entries)
+    return (
+        (cost.row_max(ranks, -(2**30)), cost.column_max(ranks, -(2**30)), cost.column_max(entries, -inf)),
+        cost.row_sum(entries._replace(function=lambda *arguments: (entries.function(*arguments),) * 2)),
+        (cost.column_sum(entries), kernel.gram(source)),
+        kernel.sweep(target, lambda rows, weights: weights / rows, source),
+    )
 
-    x, y = np.arange(3.0), np.arange(2.0)
-    for scale in (1.0, 3.0):
-        expected = solve(small(scale * abs(x[:, None] - y), [1, 2, 3], [1, 2])).objective
-        close(solve(small(Pairwise(cost_fn, x, y), [1, 2, 3], [1, 2])).objective, expected, 1e-12)
+
+def smooth(weights, x, y):
+    return jnp.sum(jax.nn.softplus((x - y) @ weights))
+
+
+# 4099 rows are a prime number, and more than two blocks, so the last block is filled up.
+MANY, MASSES = RNG.normal(size=(4099, 3)), (1 + RNG.random(4099), 1 + RNG.random(6))
+
+
+def reduced(weights, x, source, stored=False):
+    cost = Pairwise(lambda x, y: smooth(weights, x, y), x, Y)
+    if stored:
+        cost = jax.vmap(jax.vmap(cost.cost_fn, (None, 0)), (0, None))(x, Y)
+    results = call_compiled(reductions, small(cost, source, MASSES[1]))
+    return sum(leaf.mean() for leaf in jax.tree.leaves(results[1:])), results
+
+
+def test_blocks_reduce_as_the_stored_matrix_does():
+    gradient = jax.jit(jax.grad(reduced, (0, 1), has_aux=True), static_argnums=3)
+    close(gradient(WEIGHTS, MANY, MASSES[0], False), gradient(WEIGHTS, MANY, MASSES[0], True), 1e-8)
+
+
+def test_blocks_make_no_nan_on_the_way():
+    with jax.debug_nans(True), jax.disable_jit():
+        assert np.isfinite(reduced(WEIGHTS, MANY, MASSES[0])[0])
+
+
+@pytest.mark.parametrize("varying", range(3))
+def test_blocks_pass_the_checks_of_shard_map(varying):
+    def member(*arguments):
+        arguments = [argument[0] if index == varying else argument for index, argument in enumerate(arguments)]
+        return reduced(*arguments)[0][None]
+
+    arguments = WEIGHTS, MANY, MASSES[0]
+    mesh, batch = jax.make_mesh((1,), ("batch",), (AxisType.Auto,)), PartitionSpec("batch")
+    specs = tuple(batch if index == varying else PartitionSpec() for index in range(3))
+    mapped = jax.shard_map(member, mesh=mesh, in_specs=specs, out_specs=batch)
+    stacked = [argument[None] if index == varying else argument for index, argument in enumerate(arguments)]
+    actual = jax.jit(jax.grad(lambda *arguments: mapped(*arguments)[0]))(*stacked)
+    close(actual.reshape(3, 2), jax.grad(reduced, has_aux=True)(*arguments, True)[0], 1e-8)
 
 
 def test_the_matrix_never_exists(float32):

@@ -1,29 +1,31 @@
 """The three forms of a cost, behind one interface."""
 
+from jzot._costs.compiled import call_compiled, without_closure
 from jzot._costs.dense_cost import DenseCost
 from jzot._costs.interface import Cost, Entries, Kernel, Pair
 from jzot._costs.listing import allowed_entries, allowed_pairs
 from jzot._costs.pairwise_cost import PairwiseCost
 from jzot._costs.sparse_cost import SparseCost
-from jzot._pairwise import Pairwise
 from jzot._problem import Problem
 from jzot._sparse import Sparse
-from jzot._tools.pytrees import altered
 
-__all__ = ["Cost", "Entries", "Kernel", "Pair", "allowed_entries", "allowed_pairs", "cost_of", "without_closure"]
-
-
-def without_closure(problem: Problem) -> Problem:
-    """The problem as pure data, fit to pass into a compiled function."""
-    if isinstance(problem.cost, Pairwise):
-        return altered(problem, cost=PairwiseCost.of(problem.cost, problem.pair_capacity, problem.dtype))
-    return problem
+__all__ = [
+    "Cost",
+    "Entries",
+    "Kernel",
+    "Pair",
+    "allowed_entries",
+    "allowed_pairs",
+    "call_compiled",
+    "cost_of",
+    "without_closure",
+]
 
 
 def cost_of(problem: Problem) -> Cost:
     cost = without_closure(problem).cost
     if isinstance(cost, PairwiseCost):
-        return cost
+        return cost.without_padding(problem.source != 0, problem.target != 0)
     if isinstance(cost, Sparse):
         return SparseCost.of(cost, problem.allowed, problem.prior, problem.pair_capacity, problem.dtype)
     return DenseCost(cost, problem.allowed, problem.prior, problem.pair_capacity, problem.dtype)  # type: ignore[arg-type]

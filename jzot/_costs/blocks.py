@@ -1,11 +1,15 @@
 """Cutting the rows into blocks, none of which straddles two devices."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+
+# XLA adds the terms of a product in a line, and float32 sums of more rows than this lose digits.
+_MOST_ROWS = 2048
 
 
 class Blocks(NamedTuple):
@@ -18,7 +22,7 @@ class Blocks(NamedTuple):
     def of(cls, array: Array, size: int) -> "Blocks":
         """Blocks of at most `size` along the array's first axis."""
         rows = len(array)
-        devices = math.gcd(rows, jax.typeof(array).sharding.mesh.size or jax.device_count())
+        devices = math.gcd(rows, _shards(array))
         local = rows // devices
         fewest = -(-local // size)
         # Padding costs a copy, so prefer a count that needs none.
@@ -41,3 +45,69 @@ class Blocks(NamedTuple):
         """The inverse of `split`."""
         local = array.reshape(self.devices, -1, *array.shape[3:])
         return local[:, : self.rows // self.devices].reshape(self.rows, *array.shape[3:])
+
+    def scan(self, step: Callable[[Any], tuple[Any, Any]], inputs: Any, largest: bool = False) -> tuple[Any, Any]:
+        """Run `term, outputs = step(inputs)` on split inputs, with one block of each device at a time.
+
+        Returns the sum of the terms or their maximum, and the outputs of all rows. A term is an array or None.
+        """
+        inputs = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), inputs)
+        first = jax.tree.map(lambda leaf: leaf[0], inputs)
+        if self.count == 1:
+            total, outputs = step(first)
+            outputs = jax.tree.map(lambda leaf: leaf[None], outputs)
+        else:
+            # The backward pass computes each block again, since saving them all would store the matrix.
+            step = jax.checkpoint(step)
+            term = jax.eval_shape(step, first)[0]
+            start = (
+                None
+                if term is None
+                else varying_like(jnp.full(term.shape, _least(term.dtype) if largest else 0, term.dtype), term)
+            )
+
+            def add(carry: Any, inputs: Any) -> tuple[Any, Any]:
+                term, outputs = step(inputs)
+                if term is None:
+                    return carry, outputs
+                return (jnp.maximum(carry[0], term), carry[1]) if largest else _kahan(*carry, term), outputs
+
+            (total, _), outputs = lax.scan(add, (start, start), inputs)
+        total = jax.tree.map(lambda total: total.max(axis=0) if largest else total.sum(axis=0), total)
+        return total, jax.tree.map(lambda leaf: self.merge(leaf.swapaxes(0, 1)), outputs)
+
+
+def rows_per_block(columns: int) -> int:
+    """A CPU wants a block in its cache, and an accelerator wants much work for each launch."""
+    pairs = 2**20 if jax.default_backend() == "cpu" else 2**24
+    return min(max(8, pairs // columns), _MOST_ROWS)
+
+
+def _least(dtype: Any) -> Any:
+    return -jnp.inf if jnp.issubdtype(dtype, jnp.floating) else jnp.iinfo(dtype).min
+
+
+def _kahan(total: Array, lost: Array, term: Array) -> tuple[Array, Array]:
+    """Add a term, and keep what rounding lost for the next."""
+    term = term + lost
+    lost = lax.stop_gradient(term - ((total + term) - total))
+    return total + term, jnp.where(jnp.isfinite(lost), lost, 0)
+
+
+def _shards(array: Array) -> int:
+    """Into how many parts the rows may be divided. Of an automatic axis, only the compiler knows."""
+    sharding = jax.typeof(array).sharding
+    axes = {*sharding.mesh.auto_axes, *jax.tree.leaves(tuple(sharding.spec)[:1])}
+    return math.prod(sharding.mesh.shape[axis] for axis in axes)
+
+
+def varying_axes(tree: Any) -> frozenset[Any]:
+    """The axes of a `shard_map` along which some array of the tree may differ."""
+    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in jax.tree.leaves(tree)))
+
+
+def varying_like(tree: Any, others: Any) -> Any:
+    """The same values, with the type that `shard_map` gives to a result of the others."""
+    if not (axes := varying_axes(others)):
+        return tree
+    return jax.tree.map(lambda leaf: lax.pcast(leaf, tuple(axes - varying_axes(leaf)), to="varying"), tree)

@@ -1,0 +1,35 @@
+"""How a problem enters `jit`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jzot._costs.blocks import varying_like
+from jzot._costs.pairwise_cost import PairwiseCost
+from jzot._pairwise import Pairwise
+from jzot._problem import Problem
+from jzot._tools.pytrees import altered
+
+
+def without_closure(problem: Problem) -> Problem:
+    """The problem as pure data, with a pairwise cost's function traced as it is now."""
+    if not isinstance(cost := problem.cost, Pairwise):
+        return problem
+    # The masses will decide which points are padding.
+    x, y = varying_like((cost.x, cost.y), (problem.source, problem.target, cost.x, cost.y))
+    return altered(problem, cost=PairwiseCost.of(altered(cost, x=x, y=y), problem.pair_capacity, problem.dtype))
+
+
+def call_compiled(function: Callable[..., Any], problem: Problem, *arguments: Any, **static: Any) -> Any:
+    """`function(problem, *arguments, **static)` under `jit`. The function must be the same object at each call."""
+    problem = without_closure(problem)
+    if isinstance(problem.cost, PairwiseCost):
+        return problem.cost.call_compiled(function, problem, *arguments, **static)
+    return _jit(function, tuple(static))(problem, *arguments, **static)
+
+
+@functools.cache
+def _jit(function: Callable[..., Any], static: tuple[str, ...]) -> Callable[..., Any]:
+    return jax.jit(function, static_argnames=static)

@@ -1,0 +1,180 @@
+"""A cost function, traced at each solve into a program and the numbers that it reads.
+
+JAX looks a compiled function up by its identity, which says nothing of the weights, closures and globals behind it.
+So the user's function never enters `jit`. Its numbers go in as arguments, and its program is compared by content.
+"""
+
+import collections
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Jaxpr, Literal, Var
+from jax.sharding import NamedSharding, PartitionSpec
+
+from jzot._costs.fingerprint import Fingerprint, fingerprint
+from jzot._pairwise import is_array
+from jzot._tools.sharding import explicit_rows, with_explicit_axes
+
+# How many outlines keep their compiled code, and how many programs of one outline.
+_OUTLINES, _VARIANTS = 32, 3
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """`program(constants, x, y)` is the cost of one pair. Programs that are equal compute the same."""
+
+    fingerprint: Fingerprint
+    by_rows: NamedSharding | None  # the rows' sharding, if it was traced under an explicit mesh
+    jaxpr: Jaxpr | None = dataclasses.field(compare=False)
+    inputs: Any = dataclasses.field(compare=False)  # the types of (constants, x, y)
+    scalars: int = dataclasses.field(compare=False)  # how many of the constants, the first, were written in the code
+    cost_fn: Any = dataclasses.field(compare=False)  # with types for its arrays; kept only to be pickled
+
+    @classmethod
+    def trace(cls, cost_fn: Any, x: Any, y: Any) -> tuple["Program", list[Any]]:
+        """The program and its constants, for stacks of points."""
+        leaves, structure = jax.tree.flatten(cost_fn)
+        weights = {
+            index: leaf for index, leaf in enumerate(leaves) if is_array(leaf) or type(leaf) is jax.ShapeDtypeStruct
+        }
+
+        def filled(weights: dict[int, Any]) -> Any:
+            return structure.unflatten(weights.get(index, leaf) for index, leaf in enumerate(leaves))
+
+        pair = jax.tree.map(_type_of_point, (x, y))
+        # A new lambda defeats JAX's cache of traces, which would keep the old value of a variable that has changed.
+        traced, result = jax.make_jaxpr(lambda weights, x, y: filled(weights)(x, y), return_shape=True)(weights, *pair)
+        if getattr(result, "shape", None) != ():
+            raise ValueError(f"cost_fn must return a scalar for one source and one target, but returned {result}.")
+        jaxpr, scalars = _without_scalars(traced.jaxpr)
+        constants = [*scalars, *traced.consts, *weights.values()]
+        inputs = [_type_of(constant) for constant in constants], *pair
+        # A function that closes over tracers cannot be pickled, and keeping it would leak them.
+        closed = any(isinstance(constant, jax.core.Tracer) for constant in traced.consts)
+        kept = None if closed else filled(jax.tree.map(_type_of, weights))
+        by_rows = explicit_rows(x, y, constants)
+        return cls(fingerprint(jaxpr, inputs), by_rows, jaxpr, inputs, len(scalars), kept), constants
+
+    def __call__(self, constants: list[Array], x: Any, y: Any) -> Array:
+        if self.jaxpr is None:
+            raise ValueError(
+                "This plan was pickled with a cost_fn that now computes something else, or under another version or "
+                "setting of JAX. Solve again, from init=solution.target_potential."
+            )
+        constants = [*lax.stop_gradient(constants[: self.scalars]), *constants[self.scalars :]]
+        return jax.core.eval_jaxpr(self.jaxpr, constants, *jax.tree.leaves((x, y)))[0]
+
+    def blocks(self, constants: list[Array], x: Any, y: Any) -> Array:
+        """The costs of a stack of blocks of sources, one block for each device, to all targets."""
+
+        def costs(x: Any, shared: tuple[list[Array], Any]) -> Array:
+            return jax.vmap(jax.vmap(lambda x: jax.vmap(lambda y: self(shared[0], x, y))(shared[1])))(x)
+
+        return with_explicit_axes(costs, self.by_rows)(x, (constants, y))
+
+    def jit(self, function: Callable[..., Any], static: tuple[str, ...]) -> Callable[..., Any]:
+        """`jax.jit(function)`, for arguments that hold this program.
+
+        A weight in a nested `jit` is a part of the program, so a loop can make new ones without end. Each has a `jit`
+        of its own, whose code is freed when newer programs push it off the shelf.
+        """
+        outline = tuple(equation.primitive for equation in self.jaxpr.eqns) if self.jaxpr else ()
+        shelf = _shelf(function, static, outline, str(self.inputs))
+        for program, compiled in list(shelf):
+            # The code on the shelf runs the older program's rules, and what those read may have changed.
+            if program == self and (program.jaxpr is self.jaxpr or program._unchanged()):
+                return compiled
+        compiled = jax.jit(functools.partial(function), static_argnames=static)
+        if not self.fingerprint.unique:
+            shelf.appendleft((self, compiled))
+        return compiled
+
+    def _unchanged(self) -> bool:
+        return self.jaxpr is not None and fingerprint(self.jaxpr, self.inputs) == self.fingerprint
+
+    def __repr__(self) -> str:
+        return f"Program({self.fingerprint.digest[:8]})"
+
+    def __deepcopy__(self, _: Any) -> "Program":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self.cost_fn is None:
+            raise TypeError(
+                "Cannot pickle this plan, because its cost_fn closes over traced values. Hold them in a "
+                "jax.tree_util.Partial or a module, or pickle plan.todense()."
+            )
+        arguments = jax.tree.map(_Blank.of, (self.cost_fn, *self.inputs[1:]))
+        return _trace_again, (*arguments, self.fingerprint.digest)
+
+
+@functools.lru_cache(_OUTLINES)
+def _shelf(*_: Any) -> collections.deque[tuple[Program, Callable[..., Any]]]:
+    return collections.deque(maxlen=_VARIANTS)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Blank:
+    """The type of an array, without the devices, which a pickle cannot take along."""
+
+    shape: tuple[int, ...]
+    dtype: Any
+    weak_type: bool
+
+    @classmethod
+    def of(cls, leaf: Any) -> Any:
+        return cls(leaf.shape, leaf.dtype, leaf.weak_type) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf
+
+
+def _trace_again(cost_fn: Any, x: Any, y: Any, digest: str) -> Program:
+    """A jaxpr cannot be pickled. The constants were, so the function only has to trace as it did."""
+
+    def restore(leaf: Any, *stack: int) -> Any:
+        if not isinstance(leaf, _Blank):
+            return leaf
+        return jax.ShapeDtypeStruct((*stack, *leaf.shape), leaf.dtype, weak_type=leaf.weak_type)
+
+    program, _ = Program.trace(jax.tree.map(restore, cost_fn), *jax.tree.map(lambda leaf: restore(leaf, 1), (x, y)))
+    if program.fingerprint.digest == digest:
+        return program
+    # The rest of the solution is still good, so the error waits until the plan is used.
+    return dataclasses.replace(program, fingerprint=Fingerprint(digest, (object(),)), jaxpr=None)
+
+
+def _without_scalars(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
+    """Turn the floats written in a jaxpr into its first inputs, so that new values need no new compilation."""
+    scalars: dict[Var, np.ndarray] = {}
+
+    def lifted(atom: Any) -> Any:
+        if not (isinstance(atom, Literal) and jnp.issubdtype(atom.aval.dtype, jnp.floating)):
+            return atom
+        scalars[variable := Var(atom.aval)] = np.asarray(atom.val, atom.aval.dtype)
+        return variable
+
+    # XLA makes a known power, such as 2.0, many times cheaper.
+    equations = [
+        equation if equation.primitive is lax.pow_p else equation.replace(invars=list(map(lifted, equation.invars)))
+        for equation in jaxpr.eqns
+    ]
+    inputs = [*scalars, *jaxpr.constvars, *jaxpr.invars]
+    return jaxpr.replace(constvars=[], invars=inputs, eqns=equations), list(scalars.values())
+
+
+def _type_of(array: Any) -> jax.ShapeDtypeStruct:
+    kind = jax.typeof(array)
+    sharding = None if kind.sharding.mesh.empty else kind.sharding
+    return jax.ShapeDtypeStruct(
+        kind.shape, kind.dtype, sharding=sharding, weak_type=kind.weak_type, manual_axis_type=kind.manual_axis_type
+    )
+
+
+def _type_of_point(points: Any) -> jax.ShapeDtypeStruct:
+    kind = jax.typeof(points)
+    sharding = kind.sharding.update(spec=PartitionSpec()) if kind.sharding.mesh.manual_axes else None
+    return jax.ShapeDtypeStruct(kind.shape[1:], kind.dtype, sharding=sharding, manual_axis_type=kind.manual_axis_type)

@@ -1,0 +1,301 @@
+"""Pairwise costs whose functions hold weights: never an old answer, and no compilation that is not needed."""
+
+import copy
+import functools
+import gc
+import pickle
+import weakref
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from flax import nnx
+from jax.tree_util import Partial
+from support import close, nan, small
+
+from jzot import Pairwise, solve
+from jzot._costs import Entries, call_compiled, cost_of
+from jzot._costs.program import Program
+
+RNG = np.random.default_rng(0)
+X, Y, W = RNG.normal(size=(5, 3)), RNG.normal(size=(4, 3)), RNG.normal(size=(3, 2))
+SOURCE, TARGET = 1.0 + np.arange(5), 2.0 + np.arange(4)
+SCALE = 1.0
+
+
+def stored(cost_fn, x=X, y=Y):
+    return jax.vmap(jax.vmap(cost_fn, (None, 0)), (0, None))(x, y)
+
+
+def problem_of(cost_fn, x=X):
+    return small(Pairwise(cost_fn, x, Y), SOURCE, TARGET)
+
+
+def dense_solution(cost_fn, x=X):
+    return solve(small(stored(cost_fn, x), SOURCE, TARGET))
+
+
+def _total(problem):
+    return cost_of(problem).total(Entries(lambda pair, *_: pair.cost))
+
+
+def total(cost_fn, x=X):
+    """The sum of the costs, by the way that `solve` takes into `jit`. It compiles far sooner."""
+    return call_compiled(_total, problem_of(cost_fn, x))
+
+
+def embedded(weights, x, y):
+    return jnp.sum((jax.nn.relu(x @ weights) - jax.nn.relu(y @ weights)) ** 2)
+
+
+def scaled(x, y):
+    return SCALE * jnp.sum((x - y) ** 2)
+
+
+class Equinox(eqx.Module):
+    network: eqx.nn.MLP
+    power: int = 2
+
+    def __call__(self, x, y):
+        return jnp.sum((self.network(x) - self.network(y)) ** self.power)
+
+
+class Flax(nnx.Module):
+    def __init__(self, seed):
+        self.layer = nnx.Linear(3, 2, rngs=nnx.Rngs(seed), param_dtype=float)
+
+    def __call__(self, x, y):
+        return jnp.sum((nnx.relu(self.layer(x)) - nnx.relu(self.layer(y))) ** 2)
+
+
+MODELS = {
+    "equinox": lambda seed: Equinox(eqx.nn.MLP(3, 2, 4, 1, key=jax.random.key(seed))),
+    "flax": Flax,
+    "partial": lambda seed: Partial(embedded, W + seed),
+}
+
+
+@pytest.fixture
+def compilations():
+    events = []
+
+    def listen(event, *_, **__):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def test_a_changed_python_scalar_changes_the_answer_and_compiles_nothing(monkeypatch, compilations):
+    problem, squares = problem_of(scaled), ((X[:, None] - Y[None]) ** 2).sum(-1)
+    expected = solve(small(3 * squares, SOURCE, TARGET))
+    first = solve(problem)
+    before = np.asarray(first.plan.todense())
+    monkeypatch.setitem(globals(), "SCALE", 3.0)
+    compilations.clear()
+    second = solve(problem)
+    assert not compilations
+    assert abs(second.objective - first.objective) > 1
+    close((second.objective, second.plan.todense(), first.plan.todense()), (expected.objective, expected.plan, before))
+
+
+def test_weights_in_a_nested_jit_are_noticed():
+    def cost_fn(x, y):
+        return jnp.sum((embed(x) - embed(y)) ** 2)
+
+    problem = problem_of(cost_fn)
+    for weights in (W, 2 * W):
+        embed = jax.jit(lambda x, weights=weights: x @ weights)
+        close(solve(problem).objective, dense_solution(cost_fn).objective, 1e-8)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda k: lambda x, y: jnp.sum(x * y) ** k,
+        lambda k: lambda x, y: jnp.sum(x * x) ** (k / 2),
+        lambda k: lambda x, y: k * x[0],
+        lambda k: lambda x, y: float(k),
+        lambda k: lambda x, y: jax.lax.cond(x[0] > 0, lambda: x @ (k * W) @ W[0], lambda: y[0] / k),
+        lambda k: lambda x, y: jax.lax.fori_loop(0, 2, lambda _, z: z * (k / 3) + y[0], x[0]),
+        lambda k: jax.checkpoint(jax.jit(lambda x, y: embedded(k * W, x, y))),
+        lambda k: jax.jit(functools.partial(lambda key, x, y: x @ jax.random.normal(key, 3), jax.random.key(k))),
+        lambda k: lambda x, y: jax.pure_callback(lambda x: k * x, x[0], x[0], vmap_method="expand_dims"),
+    ],
+)
+def test_a_change_is_noticed_wherever_it_hides(make):
+    for k in (2, 3):
+        close(total(make(k)), stored(make(k)).sum(), 1e-10)
+
+
+def with_jvp(slope):
+    function = jax.custom_jvp(lambda z: z)
+    function.defjvp(lambda primals, tangents: (function(*primals), slope() * tangents[0]))
+    return function
+
+
+def with_vjp(slope):
+    function = jax.custom_vjp(lambda z: z)
+    function.defvjp(lambda z: (z, None), lambda _, cotangent: (slope() * cotangent,))
+    return function
+
+
+@pytest.mark.parametrize("make", [with_jvp, with_vjp])
+def test_a_changed_derivative_rule_is_noticed(make):
+    def check(rule, slope):
+        close(jax.grad(lambda x: total(lambda x, y: rule(x @ y), x))(X), slope * np.tile(Y.sum(0), (5, 1)), 1e-10)
+
+    slopes = [2.0]
+    mutable = make(lambda: slopes[0])
+    total(lambda x, y: mutable(x @ y))
+    slopes[0] = 3.0
+    check(make(lambda: 2.0), 2)
+    check(mutable, 3)
+    check(make(lambda: np.full(1, 4.0)[0]), 4)
+
+
+def test_a_rule_that_only_a_second_derivative_reaches_is_noticed():
+    for slope in (2.0, 3.0):
+        inner, square = with_jvp(lambda slope=slope: slope), jax.custom_jvp(lambda z: z**2 / 2)
+        square.defjvps(lambda tangent, _, z, inner=inner: inner(z) * tangent)
+        curvature = jax.grad(jax.grad(lambda s, square=square: total(lambda x, y: square(s))))(1.0)
+        close(curvature, 20 * slope, 1e-10)
+
+
+@pytest.mark.slow
+def test_a_custom_vjp_reaches_the_gradient_of_a_solve():
+    def gradient(solution, slope):
+        rule = with_vjp(lambda: slope)
+        return jax.grad(lambda x: solution(lambda x, y: rule(x @ y), x).transport_cost)(X)
+
+    close(gradient(lambda *arguments: solve(problem_of(*arguments)), 2.0), gradient(dense_solution, 2.0))
+
+
+def test_a_mutated_module_is_noticed():
+    model = Flax(0)
+    problems = problem_of(model), problem_of(lambda x, y: model(x, y)), problem_of(model.__call__)
+    compiled = jax.jit(functools.partial(call_compiled, _total))
+    for _ in range(2):
+        totals = [call_compiled(_total, problem) for problem in problems] + [compiled(problems[0])]
+        close(np.array(totals), stored(model).sum(), 1e-10)
+        model.layer.kernel[...] *= 2
+
+
+@pytest.mark.parametrize("library", MODELS)
+def test_a_modules_weights_are_leaves_and_it_compiles_once(library, compilations):
+    models = [MODELS[library](seed) for seed in range(2)]
+    expected = eqx.filter_grad(lambda model: stored(model).sum())(models[1])
+    gradient = jax.grad(lambda problem: call_compiled(_total, problem))
+    for transform in (lambda function: function, jax.jit):
+        step = transform(gradient)
+        step(problem_of(models[0]))
+        problem = problem_of(models[1])
+        compilations.clear()
+        slopes = step(problem).cost.cost_fn
+        assert not compilations
+        close(jax.tree.leaves(eqx.filter(slopes, eqx.is_array))[0], jax.tree.leaves(expected)[0], 1e-10)
+    batch = jax.tree.map(lambda *leaves: jnp.stack(leaves), *map(problem_of, models))
+    for axes in (0, jax.tree.map(lambda _: 0, batch)):
+        totals = jax.vmap(lambda problem: call_compiled(_total, problem), (axes,))(batch)
+        close(totals, np.array([stored(model).sum() for model in models]), 1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("library", ["equinox", "flax"])
+def test_a_module_trains_through_a_solve(library):
+    model = MODELS[library](0)
+    gradient = eqx.filter_grad(lambda model: solve(problem_of(model)).transport_cost)(model)
+    close(gradient, eqx.filter_grad(lambda model: dense_solution(model).transport_cost)(model))
+    close(solve(problem_of(model)).plan.todense(), dense_solution(model).plan)
+
+
+def test_a_float_in_a_partial_is_a_leaf():
+    cost_fn = Partial(lambda scale, x, y: scale * x @ y, 2.0)
+    slopes = jax.grad(lambda problem: call_compiled(_total, problem))(problem_of(cost_fn))
+    close(slopes.cost.cost_fn.args[0], (X @ Y.T).sum(), 1e-10)
+
+
+def test_a_new_lambda_at_each_step_compiles_nothing_and_is_not_kept(compilations):
+    functions = []
+
+    def loss(weights, scale):
+        def cost_fn(x, y):
+            return scale * embedded(weights, x, y)
+
+        functions.append(weakref.ref(cost_fn))
+        return total(cost_fn)
+
+    for step in range(4):
+        compilations.clear()
+        jax.grad(loss)(W + step, 1.0 + step)
+    assert not compilations
+    gc.collect()
+    assert not any(function() for function in functions)
+
+
+def test_programs_that_cannot_be_shared_are_freed():
+    def executables(steps):
+        for step in steps:
+            jax.grad(lambda x, step=step: total(jax.jit(lambda x, y: jnp.sum((x * y) @ (W + step))), x))(X)
+        gc.collect()
+        return len(jax.devices()[0].client.live_executables())
+
+    assert executables(range(4)) >= executables(range(4, 8))
+
+
+@pytest.mark.parametrize("cost_fn", [scaled, Partial(embedded, W), functools.partial(embedded, W), Flax(0)])
+def test_a_program_survives_a_pickle(cost_fn):
+    program, constants = Program.trace(cost_fn, X, Y)
+    close(pickle.loads(pickle.dumps(program))(constants, X[0], Y[1]), cost_fn(X[0], Y[1]), 1e-12)
+
+
+def test_results_pickle_and_copy(monkeypatch):
+    problem = problem_of(scaled)
+    solve(problem_of(lambda x, y: 2.0 * jnp.sum((x - y) ** 2)))  # the same program, from a function that cannot
+    solution = solve(problem)
+    data = pickle.dumps(solution)
+    close(solve(pickle.loads(pickle.dumps(problem))).objective, solution.objective, 0)
+    monkeypatch.setitem(globals(), "SCALE", 3.0)
+    for other in (pickle.loads(data), copy.deepcopy(solution)):
+        close((other.objective, other.plan.todense()), (solution.objective, solution.plan.todense()), 0)
+    monkeypatch.setitem(globals(), "scaled", jnp.dot)
+    changed = pickle.loads(data)
+    close(changed.objective, solution.objective, 0)
+    with pytest.raises(ValueError, match="now computes something else"):
+        changed.plan.todense()
+
+
+@pytest.mark.slow
+def test_a_plan_from_jit_pickles_if_its_function_is_a_pytree():
+    def plan(cost_fn):
+        return cost_of(problem_of(cost_fn)).matrix(Entries(Partial(_cost), targets=TARGET))
+
+    with jax.checking_leaks():
+        held = jax.jit(plan)(Partial(embedded, W))
+        closed = jax.jit(lambda weights: plan(functools.partial(embedded, weights)))(W)
+    for matrix in (pickle.loads(pickle.dumps(held)), copy.deepcopy(closed)):
+        close(matrix.todense(), stored(Partial(embedded, W)), 1e-12)
+    with pytest.raises(TypeError, match="closes over traced values"):
+        pickle.dumps(closed)
+
+
+def _cost(pair, *_):
+    return pair.cost
+
+
+def test_padding_takes_any_filler():
+    @jax.jit
+    @functools.partial(jax.grad, argnums=(0, 1, 2))
+    def gradient(scale, x, y, masses):
+        cost = Pairwise(lambda x, y: jnp.linalg.norm(scale * (x - y)), x, y)
+        return solve(small(cost, masses, masses)).transport_cost
+
+    for filler in (0, nan, np.inf):
+        x, y = np.array([[filler, filler], [1.0, 0]]), np.array([[filler, filler], [0, 1.0]])
+        slope = np.array([[0, 0], [1, -1]]) / 2**0.5
+        close(gradient(1.0, x, y, np.array([0.0, 1])), (1.414214, slope, -slope))
+        close(gradient(1.0, x, y, np.zeros(2)), (0, 0 * slope, 0 * slope))
