@@ -70,7 +70,7 @@ class Blocks(NamedTuple):
                 term, outputs = step(inputs)
                 if term is None:
                     return carry, outputs
-                return (jnp.maximum(carry[0], term), carry[1]) if largest else _kahan(*carry, term), outputs
+                return (jnp.maximum(carry[0], term), carry[1]) if largest else _kahan(carry[0], carry[1], term), outputs
 
             (total, _), outputs = lax.scan(add, (start, start), inputs)
         total = jax.tree.map(lambda total: total.max(axis=0) if largest else total.sum(axis=0), total)

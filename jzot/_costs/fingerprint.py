@@ -82,7 +82,7 @@ def _describe_rules(jaxpr: Jaxpr, inputs: Any) -> Iterator[Hashable]:
     """Run the rules by tracing a derivative, and then a higher one for as long as rules bring in further rules."""
 
     def pair(constants: Any, x: Any, y: Any) -> Any:
-        return jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves((x, y)))[0].astype(float)
+        return jax.core.eval_jaxpr(jaxpr, [], *jax.tree.leaves((constants, x, y)))[0].astype(float)
 
     def block(constants: Any, *points: Any) -> Any:
         x, y = jax.tree.map(lambda leaf: leaf[None], points)

@@ -45,7 +45,7 @@ class Program:
         }
 
         def filled(weights: dict[int, Any]) -> Any:
-            return structure.unflatten(weights.get(index, leaf) for index, leaf in enumerate(leaves))
+            return jax.tree.unflatten(structure, [weights.get(index, leaf) for index, leaf in enumerate(leaves)])
 
         pair = jax.tree.map(_type_of_point, (x, y))
         # A new lambda defeats JAX's cache of traces, which would keep the old value of a variable that has changed.
@@ -68,7 +68,7 @@ class Program:
                 "setting of JAX. Solve again, from init=solution.target_potential."
             )
         constants = [*lax.stop_gradient(constants[: self.scalars]), *constants[self.scalars :]]
-        return jax.core.eval_jaxpr(self.jaxpr, constants, *jax.tree.leaves((x, y)))[0]
+        return jax.core.eval_jaxpr(self.jaxpr, [], *jax.tree.leaves((constants, x, y)))[0]
 
     def blocks(self, constants: list[Array], x: Any, y: Any) -> Array:
         """The costs of a stack of blocks of sources, one block for each device, to all targets."""
@@ -152,9 +152,10 @@ def _without_scalars(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
     scalars: dict[Var, np.ndarray] = {}
 
     def lifted(atom: Any) -> Any:
-        if not (isinstance(atom, Literal) and jnp.issubdtype(atom.aval.dtype, jnp.floating)):
+        dtype = getattr(atom.aval, "dtype", bool)
+        if not (isinstance(atom, Literal) and jnp.issubdtype(dtype, jnp.floating)):
             return atom
-        scalars[variable := Var(atom.aval)] = np.asarray(atom.val, atom.aval.dtype)
+        scalars[variable := Var(atom.aval)] = np.asarray(atom.val, dtype)
         return variable
 
     # XLA makes a known power, such as 2.0, many times cheaper.
