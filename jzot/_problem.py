@@ -2,17 +2,23 @@
 
 import dataclasses
 import math
-from typing import Any
+from collections.abc import Collection
+from typing import TYPE_CHECKING, Any, Literal
 
 import jax
 import numpy as np
-import scipy.sparse
 from jax import Array
 
-from jzot._inputs import arrays
+from jzot._inputs import arrays, labels, per_pair
+from jzot._inputs.arrays import ArrayLike, MatrixLike, ScalarLike
+from jzot._inputs.per_pair import PER_PAIR
+from jzot._inputs.sides import ARGUMENTS
 from jzot._pairwise import Pairwise
-from jzot._sparse import Sparse, from_scipy
-from jzot._tools.pytrees import register
+from jzot._sparse import Sparse
+from jzot._tools.pytrees import LABELS, register
+
+if TYPE_CHECKING:
+    import pandas as pd  # type: ignore[import-untyped, unused-ignore]
 
 
 @register
@@ -22,21 +28,29 @@ class Problem:
 
         minimise   <cost, T> + epsilon * (sum T (log(T / prior) - 1)
                                           + gamma KL(T'1 | target) + source_gamma KL(T1 | source))
-        such that  T >= 0,  T = 0 on forbidden pairs,  T'1 <= capacity
+        such that  0 <= T <= pair_capacity,  T = 0 on forbidden pairs,
+                   floor <= T'1 <= capacity,  source_floor <= T1 <= source_capacity
 
-    An infinite weight makes its marginal exact. A pair is forbidden by `allowed=False`, a cost of `inf` or a prior of
-    0. A source or target of mass 0 takes no part. This is an immutable pytree, and every number in it may be traced.
+    An infinite weight makes its marginal exact. A pair is forbidden by `allowed=False`, a cost of `inf`, or a prior or
+    `pair_capacity` of 0. A source or target of mass 0 takes no part, whatever its floor. Objects of pandas and xarray
+    are aligned by their labels. This is an immutable pytree, and every number in it may be traced.
 
     Args:
-        cost: An (m, n) array, a `Sparse`, a SciPy sparse matrix or a `Pairwise`.
+        cost: An (m, n) array, a `Sparse`, a sparse matrix of SciPy or JAX, or a `Pairwise`. A scalar will do if
+            `prior`, `allowed` or `pair_capacity` is a matrix.
         source: The m masses to ship.
         target: The n masses that the targets want.
         epsilon: The weight of the entropy, in the cost's units.
         gamma: How firmly targets hold to their mass, from 0 (free) to `inf` (exact). A scalar, or one per target.
-        allowed: A mask that broadcasts to (m, n). For a sparse cost, one entry per pair.
+        allowed: A mask that broadcasts to (m, n), or a sparse matrix, whose absent entries are 0. For a sparse cost,
+            a scalar, one entry per pair, or a sparse matrix.
         prior: The ideal plan, shaped like `allowed`. All ones by default.
-        source_gamma: As `gamma`, for the sources. A scalar.
+        source_gamma: As `gamma`, for the sources.
         capacity: The most that a target may take, `inf` for no limit. A scalar, or one per target.
+        floor: The least that a target must take. A scalar, or one per target.
+        source_capacity: As `capacity`, for the sources.
+        source_floor: As `floor`, for the sources.
+        pair_capacity: The most that a pair may carry, shaped like `allowed`. For a `Pairwise` cost, a scalar.
 
     >>> problem = Problem([[0, 1], [1, 0], [2, 1]], [1, 2, 3], [4, 2], epsilon=0.5, gamma=1)
     >>> problem.replace(gamma=10).shape
@@ -59,42 +73,23 @@ class Problem:
 
     def __init__(
         self,
-        cost: Any,
-        source: Any,
-        target: Any,
+        cost: MatrixLike | Pairwise,
+        source: ArrayLike,
+        target: ArrayLike,
         *,
-        epsilon: Any,
-        gamma: Any,
-        allowed: Any = None,
-        prior: Any = None,
-        source_gamma: Any = math.inf,
-        capacity: Any = None,
-        floor: Any = None,
-        source_capacity: Any = None,
-        source_floor: Any = None,
-        pair_capacity: Any = None,
+        epsilon: ScalarLike,
+        gamma: ArrayLike,
+        allowed: MatrixLike | None = None,
+        prior: MatrixLike | None = None,
+        source_gamma: ArrayLike = math.inf,
+        capacity: ArrayLike | None = None,
+        floor: ArrayLike | None = None,
+        source_capacity: ArrayLike | None = None,
+        source_floor: ArrayLike | None = None,
+        pair_capacity: MatrixLike | None = None,
     ) -> None:
-        if scipy.sparse.issparse(cost):
-            cost = from_scipy(cost)
-        data = {"source": source, "target": target}
-        if not isinstance(cost, Sparse | Pairwise):
-            data["cost"] = cost
-        if prior is not None:
-            data["prior"] = prior
-        data = {name: arrays.numbers(name, value) for name, value in data.items()}
-        stored = jax.tree.leaves(cost) if "cost" not in data else []
-        dtype = arrays.working_dtype(*stored, *(array for array in data.values() if array.ndim))
-        vars(self).update(
-            {"cost": cost, "prior": None} | {name: arrays.floats(array, dtype) for name, array in data.items()},
-            allowed=None if allowed is None else arrays.mask("allowed", allowed),
-            epsilon=parameter("epsilon", epsilon),
-            gamma=parameter("gamma", gamma),
-            source_gamma=parameter("source_gamma", source_gamma),
-        )
-        limits = {"capacity": capacity, "floor": floor, "pair_capacity": pair_capacity}
-        limits |= {"source_capacity": source_capacity, "source_floor": source_floor}
-        vars(self).update({name: None if value is None else parameter(name, value) for name, value in limits.items()})
-        check_shapes(self)
+        arguments = {name: value for name, value in locals().items() if name in _NAMES}
+        _fill(self, arguments, _NAMES)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -104,12 +99,68 @@ class Problem:
     @property
     def dtype(self) -> np.dtype:
         """The dtype of the solution: the widest float among the cost, masses and prior, and at least float32."""
-        leaves = jax.tree.leaves((self.cost, self.source, self.target, self.prior))
-        return arrays.working_dtype(*(leaf for leaf in leaves if leaf.ndim))
+        return _widest(self.cost, self.source, self.target, self.prior)
 
-    def replace(self, **changes: Any) -> "Problem":
-        """A new problem with some arguments changed."""
-        return Problem(**(vars(self) | changes))
+    def replace(self, **changes: MatrixLike | Pairwise | None) -> "Problem":
+        """A new problem with some arguments changed. Those with labels are put in this problem's order."""
+        if unknown := changes.keys() - _NAMES:
+            raise TypeError(f"Problem has no argument {min(unknown)!r}. Its arguments are {', '.join(_NAMES)}.")
+        problem = object.__new__(Problem)
+        _fill(problem, {name: getattr(self, name) for name in _NAMES} | changes, changes, self)
+        return problem
+
+    def labelled(
+        self, values: MatrixLike, *, side: Literal["source", "target"] | None = None
+    ) -> "pd.DataFrame | pd.Series":
+        """A plan of any form as a DataFrame, or one side's vector as a Series, under this problem's labels.
+
+        Args:
+            values: A plan, or a vector with one entry for each source or for each target.
+            side: Which of the two a vector belongs to. Only a square problem needs it.
+        """
+        return labels.labelled(self, values, side)
+
+
+_NAMES = tuple(field.name for field in dataclasses.fields(Problem))
+_OPTIONAL = (*PER_PAIR, "capacity", "floor", "source_capacity", "source_floor")
+# The attribute that keeps arguments as they were given, if they had to be laid out to follow the cost's pairs.
+_MATRICES = "_matrices"
+
+
+def _fill(problem: Problem, given: dict[str, Any], changed: Collection[str], earlier: Problem | None = None) -> None:
+    """Read the arguments into a new problem. Those that have not `changed` are the fields of an `earlier` one."""
+    per_pair.warn_of_filled_zeros(given["cost"])
+    given, known = labels.take_labels(given, earlier, changed)
+    given = {name: value for name, value in given.items() if value is not None or name not in _OPTIONAL}
+    masses = {side: arrays.numbers(side, given.pop(side)) for side in ARGUMENTS}
+    pairs = {"cost": per_pair.read_cost(given.pop("cost"))}
+    pairs |= {name: per_pair.read_weights(name, given.pop(name)) for name in PER_PAIR if name in given}
+    matrices = {name: value for name, value in getattr(earlier, _MATRICES, {}).items() if name not in changed}
+    if "cost" in changed or any(isinstance(pairs.get(name), Sparse) for name in PER_PAIR):
+        pairs |= matrices
+        matrices = per_pair.to_lay_out(pairs)
+    dtype = _widest(pairs["cost"], *masses.values(), pairs.get("prior"))
+    cost, others = per_pair.laid_out(pairs, (masses["source"].size, masses["target"].size), dtype)
+
+    fields = vars(problem)
+    fields.update(
+        dict.fromkeys(_NAMES), cost=cost if isinstance(cost, Sparse | Pairwise) else arrays.floats(cost, dtype)
+    )
+    fields.update({side: arrays.floats(mass, dtype) for side, mass in masses.items()})
+    fields.update({name: parameter(name, value) for name, value in given.items()})
+    fields.update({name: value for name, value in ((LABELS, known), (_MATRICES, matrices)) if value})
+    if "prior" in others:
+        fields["prior"] = arrays.floats(others["prior"], dtype)
+    if "pair_capacity" in others:
+        fields["pair_capacity"] = parameter("pair_capacity", others["pair_capacity"])
+    fields["allowed"] = others.get("allowed")
+    check_shapes(problem)
+    if (allowed := others.get("allowed")) is not None:
+        fields["allowed"] = arrays.mask("allowed", allowed, labels.pair_subscript(problem, allowed.shape))
+
+
+def _widest(*trees: Any) -> np.dtype:
+    return arrays.working_dtype(*(leaf for leaf in jax.tree.leaves(trees) if leaf.ndim))
 
 
 def parameter(name: str, value: Any) -> Any:
@@ -124,17 +175,19 @@ def check_shapes(problem: Problem) -> None:
     if not isinstance(problem, Problem):
         raise TypeError(f"Expected a jzot.Problem, not {type(problem).__name__}.")
     shape = problem.cost.shape
+    if shape == ():
+        raise ValueError("cost has shape (), and a scalar will only do if prior, allowed or pair_capacity is a matrix.")
     if len(shape) != 2 or 0 in shape:
         raise ValueError(f"cost has shape {shape}, but must be (m, n) with m, n >= 1. For a batch, use jax.vmap.")
     m, n = shape
     arrays.check_shape("source", problem.source, (m,), f"cost has shape {shape}, so it must be ({m},)")
     arrays.check_shape("target", problem.target, (n,), f"cost has shape {shape}, so it must be ({n},)")
     arrays.check_shape("epsilon", problem.epsilon, (), "it must be a scalar. For several values, use jax.vmap")
-    for prefix, side, size in (("source_", "source", m), ("", "target", n)):
-        for name in (prefix + "gamma", prefix + "capacity", prefix + "floor"):
+    for (side, *names), size in zip(ARGUMENTS.values(), shape, strict=True):
+        for name in names:
             if (array := getattr(problem, name)) is not None and array.ndim:
                 arrays.check_shape(name, array, (size,), f"it must be a scalar or ({size},), with one entry per {side}")
-    for name in ("allowed", "prior", "pair_capacity"):
+    for name in PER_PAIR:
         if (array := getattr(problem, name)) is not None:
             _check_per_pair(name, array, problem.cost)
 

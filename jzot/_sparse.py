@@ -10,7 +10,9 @@ import numpy as np
 from jax import Array
 
 from jzot._inputs import arrays
-from jzot._tools.pytrees import altered, register
+from jzot._inputs.arrays import ArrayLike
+from jzot._inputs.tables import in_one_order
+from jzot._tools.pytrees import LABELS, altered, register
 
 
 @register
@@ -30,22 +32,24 @@ class Sparse:
     values: Array
     shape: tuple[int, int] = dataclasses.field(metadata={"static": True})
 
-    def __init__(self, rows: Any, cols: Any, values: Any, shape: tuple[int, int]) -> None:
+    def __init__(self, rows: ArrayLike, cols: ArrayLike, values: ArrayLike, shape: tuple[int, int]) -> None:
         try:
             height, width = map(operator.index, shape)
         except (TypeError, ValueError):
             raise ValueError(f"shape must be two fixed integers (m, n), not {shape!r}.") from None
-        values = arrays.numbers("values", values)
-        arrays.check_shape("values", values, (None,), "it must be a vector with one entry per pair")
-        if not arrays.is_float(values):
-            # Weakly typed, so that integer costs take the precision of the masses.
-            values = jax.lax.convert_element_type(arrays.floats(values, arrays.working_dtype()), float)
-        vars(self).update(
-            rows=_indices("rows", rows, values),
-            cols=_indices("cols", cols, values),
-            values=values if isinstance(values, Array) else jax.device_put(values.copy()),
-            shape=(height, width),
-        )
+        (rows, cols, values), pairs = in_one_order({"rows": rows, "cols": cols, "values": values}, "pairs")
+        entries = arrays.numbers("values", values)
+        arrays.check_shape("values", entries, (None,), "it must be a vector with one entry per pair")
+        # What comes from the host stays concrete under `jit`, so that its pairs can be matched with another matrix's.
+        with jax.ensure_compile_time_eval():
+            vars(self).update(
+                rows=_indices("rows", rows, entries),
+                cols=_indices("cols", cols, entries),
+                values=arrays.floats(entries, arrays.working_dtype()),
+                shape=(height, width),
+            )
+        if pairs.labels is not None:
+            vars(self)[LABELS] = {"pair": pairs}
 
     @property
     def dtype(self) -> np.dtype:
@@ -55,10 +59,10 @@ class Sparse:
     def T(self) -> "Sparse":
         return altered(self, rows=self.cols, cols=self.rows, shape=self.shape[::-1])
 
-    def __matmul__(self, other: Any) -> Array:
-        other = operand(self.shape, other)
-        values = self.values.reshape(-1, *[1] * (other.ndim - 1))
-        return jax.ops.segment_sum(values * other.at[self.cols].get(mode="clip"), self.rows, self.shape[0])
+    def __matmul__(self, other: ArrayLike) -> Array:
+        right = operand(self.shape, other)
+        values = self.values.reshape(-1, *[1] * (right.ndim - 1))
+        return jax.ops.segment_sum(values * right.at[self.cols].get(mode="clip"), self.rows, self.shape[0])
 
     def todense(self) -> Array:
         """The (m, n) array, with 0 for absent pairs."""
@@ -75,11 +79,6 @@ def operand(shape: tuple[int, int], other: Any) -> Array:
     return array
 
 
-def from_scipy(matrix: Any) -> Sparse:
-    pairs = matrix.tocoo()
-    return Sparse(pairs.row, pairs.col, pairs.data, pairs.shape)
-
-
 def _indices(name: str, value: Any, values: arrays.Numbers) -> Array:
     array = arrays.numbers(name, value)
     arrays.check_shape(name, array, values.shape, f"values has shape {values.shape}")
@@ -88,4 +87,6 @@ def _indices(name: str, value: Any, values: arrays.Numbers) -> Array:
     if array.dtype.itemsize > 4:
         # An index that is far out of range must not wrap around into it.
         array = array.clip(0 if array.dtype.kind == "u" else -(2**31), 2**31 - 1)
-    return array.astype(np.int32) if isinstance(array, Array) else jax.device_put(array.astype(np.int32))
+    if isinstance(array, Array):
+        return array if array.dtype == np.int32 else array.astype(np.int32)
+    return jax.device_put(array.astype(np.int32))

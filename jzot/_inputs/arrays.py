@@ -1,5 +1,8 @@
 """From whatever the user holds to arrays, and the rules that follow the dtype."""
 
+import inspect
+import sys
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeAlias
 
@@ -7,8 +10,11 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import Array
 from jax.experimental import multihost_utils
+
+from jzot._tools.pytrees import concrete
 
 
 class SupportsArray(Protocol):
@@ -17,35 +23,74 @@ class SupportsArray(Protocol):
     def __array__(self) -> np.ndarray: ...
 
 
+class SupportsDense(Protocol):
+    """A sparse matrix of SciPy, JAX or jzot."""
+
+    def todense(self) -> Any: ...
+
+
 Numbers: TypeAlias = Array | np.ndarray
 ScalarLike: TypeAlias = float | np.number | Numbers
 ArrayLike: TypeAlias = ScalarLike | SupportsArray | Sequence["ArrayLike | None"]
+MatrixLike: TypeAlias = ArrayLike | SupportsDense
 
 
 def numbers(name: str, value: Any) -> Numbers:
-    """`value` as an array of real numbers, left on the host if it came from there."""
-    if isinstance(value, np.ma.MaskedArray):
-        raise TypeError(
-            f"{name} is a masked array, whose mask would be lost. Fill it, and forbid pairs with `allowed`."
-        )
+    """`value` as an array of real numbers, left on the host if it came from there. A missing value becomes NaN."""
     array = value
-    try:
-        if isinstance(value, list | tuple) and any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(value)):
-            array = jnp.asarray(value)
-        elif not isinstance(value, Array):
-            array = np.asarray(value)
-        if array.dtype == object and value is not None:
-            array = array.astype(float)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be a rectangular array of numbers, not this {type(value).__name__}.") from error
+    if type(value) is not np.ndarray and not isinstance(value, Array):
+        array = _read(name, value)
+    if array.dtype == object and value is not None:
+        array = _from_objects(name, array, value)
     if not (array.dtype.kind in "biuf" or jnp.issubdtype(array.dtype, jnp.floating)):
         raise TypeError(f"{name} must hold real numbers, but its dtype is {array.dtype}.")
     return array
 
 
+def _read(name: str, value: Any) -> Numbers:
+    if scipy.sparse.issparse(value):
+        return value.toarray()
+    if is_instance(value, "jax.experimental.sparse", "JAXSparse"):
+        return value.todense()
+    kinds = set(map(type, jax.tree.leaves(value))) if isinstance(value, list | tuple) else {type(value)}
+    _refuse_masks(name, kinds)
+    try:
+        return jnp.asarray(value) if any(issubclass(kind, jax.core.Tracer) for kind in kinds) else np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise _not_rectangular(name, value) from error
+
+
+def _from_objects(name: str, array: Any, value: Any) -> np.ndarray:
+    _refuse_masks(name, set(map(type, array.flat)))
+    if pandas := sys.modules.get("pandas"):
+        array = np.where(pandas.isna(array), np.nan, array)
+    try:
+        return array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise _not_rectangular(name, value) from error
+
+
+def _refuse_masks(name: str, kinds: set[type]) -> None:
+    if any(issubclass(kind, np.ma.MaskedArray) for kind in kinds):
+        raise TypeError(
+            f"{name} is or holds a masked array, whose mask would be lost. Fill it, and forbid pairs with `allowed`."
+        )
+
+
+def _not_rectangular(name: str, value: Any) -> ValueError:
+    return ValueError(f"{name} must be a rectangular array of numbers, not this {type(value).__name__}.")
+
+
+def is_instance(value: Any, module: str, *classes: str) -> bool:
+    """`isinstance` for an optional library. If nobody has imported it, nothing can be one of its objects."""
+    library = sys.modules.get(module)
+    return library is not None and isinstance(value, tuple([getattr(library, name, ()) for name in classes]))
+
+
 def is_float(array: Numbers) -> bool:
     """Whether the array has a precision of its own. Integers and Python scalars adapt to the others."""
-    return jnp.issubdtype(array.dtype, jnp.floating) and not getattr(array, "weak_type", False)
+    is_floating = array.dtype.kind == "f" or jnp.issubdtype(array.dtype, jnp.floating)
+    return is_floating and not getattr(array, "weak_type", False)
 
 
 def working_dtype(*values: Numbers) -> np.dtype:
@@ -61,12 +106,14 @@ def floats(array: Numbers, dtype: np.dtype) -> Array:
     return array if isinstance(array, Array) else jax.device_put(array.copy())
 
 
-def mask(name: str, value: Any) -> Array:
-    array = numbers(name, value)
-    if array.dtype != bool and isinstance(array, np.ndarray):
-        refuse(name, array, (array != 0) & (array != 1), "must be True, False, 1 or 0")
+def mask(name: str, value: Any, subscript: Callable[..., str] | None = None) -> Array:
+    array, rule = numbers(name, value), "must be True, False, 1 or 0"
     if isinstance(array, np.ndarray):
+        if array.dtype != bool:
+            refuse(name, array, (array != 0) & (array != 1), rule, subscript)
         return jax.device_put(array.astype(bool))
+    if jnp.issubdtype(array.dtype, jnp.floating) and (known := concrete(array)) is not None:
+        refuse(name, known, np.isnan(on_host(known)), rule, subscript)
     return array if array.dtype == bool else array != 0
 
 
@@ -101,9 +148,18 @@ def how_many(count: int | np.integer) -> str:
     return "1 entry has this fault." if count == 1 else f"{count} entries have this fault."
 
 
+def warn(message: str) -> None:
+    """Emit a warning that points at the line that called into jzot."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "jzot":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
 def check_shape(name: str, array: Numbers, shape: tuple[int | None, ...], reason: str) -> None:
     try:
-        chex.assert_shape(array, shape)
+        if array.shape != shape:
+            chex.assert_shape(array, shape)
     except AssertionError:
         raise ValueError(f"{name} has shape {array.shape}, but {reason}.") from None
 

@@ -1,11 +1,13 @@
 """What the sources, or the targets, ask of their totals, as NumPy arrays."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from jzot._inputs.arrays import is_zero, on_host
-from jzot._problem import Problem
+
+if TYPE_CHECKING:
+    from jzot._problem import Problem
 
 # The arguments that describe each side: its mass, gamma, floor and capacity.
 ARGUMENTS = {
@@ -25,7 +27,7 @@ class Needs(NamedTuple):
     taking_part: np.ndarray
 
     @classmethod
-    def of(cls, problem: Problem, side: str) -> "Needs":
+    def of(cls, problem: "Problem", side: str) -> "Needs":
         mass, gamma, floor, capacity = (getattr(problem, name) for name in ARGUMENTS[side])
         mass, exact = on_host(mass), on_host(gamma) == np.inf
         taking_part = ~is_zero(mass)

@@ -1,0 +1,112 @@
+"""Putting labelled arguments in one order, with the sources down the rows and the targets along the columns."""
+
+import dataclasses
+from typing import Any
+
+from jzot._inputs.arrays import Numbers, is_instance, warn
+from jzot._inputs.tables import Dimension, Table
+
+# What is known of the "source" and "target" axes and, for a sparse cost, of the "pair" axis.
+Labels = dict[str, Dimension]
+
+_OTHER = {"source": "target", "target": "source"}
+
+
+@dataclasses.dataclass
+class Alignment:
+    """Takes the labels off one argument after another. The first to label an axis sets its order."""
+
+    labels: Labels
+    lost: bool = False  # whether the problem had labels that JAX did not carry along
+
+    def __getitem__(self, axis: str) -> Dimension:
+        return self.labels.get(axis, Dimension())
+
+    def learn(self, axis: str, dimension: Dimension) -> None:
+        if dimension.names or dimension.labels is not None:
+            self.labels = self.labels | {axis: self[axis].joined(dimension)}
+
+    def vector(self, name: str, value: Any, axis: str) -> Any:
+        """An argument with one entry for each source, target or pair."""
+        if not (table := Table.of(name, value)):
+            return value
+        if len(table.dimensions) != 1:
+            return table.values
+        dimension = table.dimensions[0]
+        if axis in _OTHER and self[axis].names and self._side_named(dimension) == _OTHER[axis]:  # noqa: SIM102
+            if not dimension.overlaps(self[axis]):
+                raise ValueError(
+                    f"{name} needs one entry for each {axis}, along {self[axis].names[0]!r}, but it lies along "
+                    f"{dimension.names[0]!r}, the dimension of the {_OTHER[axis]}s."
+                )
+        return self._along(name, table, {-1: axis})
+
+    def matrix(self, name: str, value: Any, sparse: bool = False) -> Any:
+        """An argument with one entry for each pair, or one that broadcasts to that, or a batch of them."""
+        if not (table := Table.of(name, value)):
+            return value
+        if len(table.dimensions) > 1:
+            table = self.upright(table)
+            # An axis of one entry is spread over all, unless its label singles one out.
+            sides = {
+                axis: side
+                for axis, side in ((-2, "source"), (-1, "target"))
+                if table.values.shape[axis] > 1 or table.dimensions[axis].overlaps(self[side])
+            }
+            return self._along(name, table, sides)
+        if not table.dimensions:
+            return table.values
+        if sparse:
+            return self._along(name, table, {-1: "pair"})
+        if self._is_per_source(table.dimensions[0], is_instance(value, "xarray", "DataArray")):
+            return self._along(name, table, {-1: "source"})[:, None]
+        return self._along(name, table, {-1: "target"})
+
+    def cost(self, table: Table) -> Numbers:
+        """An upright cost. Where it shares no label with an earlier problem, its own take over."""
+        values = self._along("cost", table, {-2: "source", -1: "target"})
+        for side, dimension in zip(_OTHER, table.dimensions, strict=True):
+            if dimension.labels is not None and not dimension.overlaps(self[side]):
+                self.labels = self.labels | {side: dimension}
+        return values
+
+    def upright(self, table: Table) -> Table:
+        """With the sources and the targets as its last two axes, as its names say or, failing that, its labels."""
+        axes = list(range(len(table.dimensions)))
+        if len(axes) > 2:
+            axes.sort(key=lambda axis: self._side_named(table.dimensions[axis]) is not None)
+        rows, columns = (table.dimensions[axis] for axis in axes[-2:])
+        # One name is not enough: a table of zones by zones often names only its index.
+        sides = (self._side_named(rows), self._side_named(columns)) if rows.names and columns.names else (None, None)
+        if any(sides):
+            crossed = sides[0] != "source" and sides[1] != "target"
+        else:
+            straight = rows.overlaps(self["source"]) or columns.overlaps(self["target"])
+            crossed = not straight and rows.overlaps(self["target"]) and columns.overlaps(self["source"])
+        return table.transposed([*axes[:-2], axes[-1], axes[-2]] if crossed else axes)
+
+    def _along(self, name: str, table: Table, axes: dict[int, str]) -> Numbers:
+        if self.lost and any(dimension.names or dimension.labels is not None for dimension in table.dimensions):
+            warn(
+                f"{name} has labels, but the problem left its own behind when it passed through JAX, so {name} goes "
+                "by position. Close over the problem in place of passing it as an argument, or pass a plain array."
+            )
+        for position, axis in axes.items():
+            table = table.ordered(position, self[axis], name, f"{axis}s")
+            self.learn(axis, table.dimensions[position])
+        return table.values
+
+    def _side_named(self, dimension: Dimension) -> str | None:
+        """The side that goes by this dimension's name. If both do, the one that went by it first."""
+        if not dimension.names:
+            return None
+        name = dimension.names[0]
+        ranks = {side: self[side].names.index(name) for side in _OTHER if name in self[side].names}
+        return min(ranks, key=ranks.__getitem__) if len(set(ranks.values())) == len(ranks) > 0 else None
+
+    def _is_per_source(self, dimension: Dimension, trust_name: bool) -> bool:
+        """Whether a vector lies along the sources. By NumPy's broadcasting it would lie along the targets."""
+        if (side := self._side_named(dimension)) and (trust_name or self["target"].names):
+            return side == "source"
+        not_per_target = self["target"].labels is not None and not dimension.overlaps(self["target"])
+        return not_per_target and dimension.overlaps(self["source"])

@@ -1,0 +1,123 @@
+"""Reading the cost, and laying out the other arguments that have an entry for each pair as the cost is laid out."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jzot._inputs import arrays
+from jzot._inputs.arrays import Numbers
+from jzot._inputs.sparse_formats import is_sparse_matrix, stored_costs, stored_weights
+from jzot._pairwise import Pairwise
+from jzot._sparse import Sparse
+from jzot._tools.pytrees import altered, is_traced
+
+PER_PAIR = ("prior", "allowed", "pair_capacity")
+
+
+def read_cost(cost: Any) -> Numbers | Sparse | Pairwise:
+    if isinstance(cost, Sparse | Pairwise):
+        return cost
+    return Sparse(*stored_costs(cost)) if is_sparse_matrix(cost) else arrays.numbers("cost", cost)
+
+
+def read_weights(name: str, value: Any) -> Numbers | Sparse:
+    """A prior, a mask or a capacity. In a sparse one, an absent entry is 0, which forbids the pair."""
+    if isinstance(value, Sparse):
+        return value
+    return Sparse(*stored_weights(name, value)) if is_sparse_matrix(value) else arrays.numbers(name, value)
+
+
+def warn_of_filled_zeros(cost: Any) -> None:
+    """A sparse column of pandas stands for its dense values, although it may have come from a SciPy matrix."""
+    if arrays.is_instance(cost, "pandas", "DataFrame"):
+        sparse = [j for j, dtype in enumerate(cost.dtypes) if arrays.is_instance(dtype, "pandas", "SparseDtype")]
+        if any(x.density < 1 and str(x.fill_value) in ("0", "0.0") for x in (cost.iloc[:, j].array for j in sparse)):
+            arrays.warn(
+                "cost has sparse columns whose absent entries read as 0, so those pairs are free and not forbidden. "
+                "To forbid them, pass cost.sparse.to_coo(). If they are free, pass cost.sparse.to_dense()."
+            )
+
+
+def to_lay_out(pairs: dict[str, Any]) -> dict[str, Any]:
+    """The arguments that only make sense in the cost's layout as long as the cost keeps its pairs."""
+    sparse = {name: pairs[name] for name in PER_PAIR if isinstance(pairs.get(name), Sparse)}
+    if pairs["cost"].shape == () and sparse:
+        return {name: value for name, value in pairs.items() if name == "cost" or len(value.shape) == 2}
+    return sparse if isinstance(pairs["cost"], Sparse) else {}
+
+
+def laid_out(
+    pairs: dict[str, Any], sizes: tuple[int, int], dtype: np.dtype
+) -> tuple[Numbers | Sparse | Pairwise, dict[str, Numbers]]:
+    """The cost in full, if it was a scalar, and the other arguments as arrays that follow its entries."""
+    cost, others = pairs["cost"], {name: pairs[name] for name in PER_PAIR if name in pairs}
+    matrices = {name: value for name, value in others.items() if isinstance(value, Sparse)}
+    plain = {name: value for name, value in others.items() if not isinstance(value, Sparse)}
+    if cost.shape == () and matrices:
+        pattern = next(iter(matrices.values()))
+        values = arrays.floats(_full(cost, pattern.values.shape, dtype), dtype)
+        cost = altered(pattern, values=values)
+        plain |= {name: _at_pairs(name, value, cost) for name, value in plain.items() if value.ndim == 2}
+    elif cost.shape == () and (shapes := [value.shape for value in plain.values() if value.ndim == 2]):
+        # An axis that broadcasts has the size of the masses.
+        shape = tuple(max(given) if max(given) != 1 else size for *given, size in zip(*shapes, sizes, strict=True))
+        cost = _full(cost, shape, dtype)
+    for name, matrix in matrices.items():
+        if matrix.shape != cost.shape:
+            raise ValueError(f"{name} has shape {matrix.shape}, but cost has shape {cost.shape}.")
+        plain[name] = _follow(name, matrix, cost)
+    return cost, plain
+
+
+def _full(scalar: Any, shape: tuple[int, ...], dtype: np.dtype) -> Numbers:
+    return jnp.full(shape, scalar, dtype) if is_traced(scalar) else np.full(shape, scalar, dtype)
+
+
+def _at_pairs(name: str, array: Numbers, cost: Sparse) -> Numbers:
+    if any(size not in (1, full) for size, full in zip(array.shape, cost.shape, strict=True)):
+        raise ValueError(f"{name} has shape {array.shape}, which does not broadcast to the cost's {cost.shape}.")
+    xp: Any = jnp if is_traced(array, cost.rows, cost.cols) else np
+    rows, columns = (
+        xp.asarray(x).clip(0, size - 1) for x, size in zip((cost.rows, cost.cols), array.shape, strict=True)
+    )
+    return xp.asarray(array)[rows, columns]
+
+
+def _follow(name: str, matrix: Sparse, cost: Numbers | Sparse | Pairwise) -> Numbers:
+    """The values of a sparse matrix at the cost's entries."""
+    values = matrix.values if is_traced(matrix.values) else arrays.on_host(matrix.values)
+    if isinstance(cost, Pairwise):
+        return values  # which the check of shapes refuses
+    if not isinstance(cost, Sparse):
+        if is_traced(matrix):
+            return matrix.todense()
+        dense = np.zeros(matrix.shape[0] * matrix.shape[1] + 1, values.dtype)
+        np.add.at(dense, _keys(matrix, name), values)
+        return dense[:-1].reshape(matrix.shape)
+    if matrix.rows is cost.rows and matrix.cols is cost.cols:
+        return values
+    if is_traced(matrix.rows, matrix.cols, cost.rows, cost.cols):
+        raise TypeError(f"The pairs of {name} and cost are traced and cannot be matched. Give one entry per pair.")
+    keys, slots = np.unique(_keys(matrix, name), return_inverse=True)
+    sums: Numbers
+    if isinstance(values, np.ndarray):
+        sums = np.bincount(slots, values, len(keys) + 1).astype(values.dtype)
+    else:
+        sums = jax.ops.segment_sum(values, slots, len(keys) + 1)
+    wanted = _keys(cost)
+    places = np.searchsorted(keys, wanted)
+    # The slot after the last holds the 0 of an absent entry.
+    return sums[np.where(np.append(keys, -2)[places] == wanted, places, len(keys))]
+
+
+def _keys(matrix: Sparse, name: str | None = None) -> np.ndarray:
+    """Each pair's place in the flattened matrix, or -1 for padding. Given a name, other strays raise an error."""
+    rows, columns = (arrays.on_host(index).astype(np.int64) for index in (matrix.rows, matrix.cols))
+    outside = (rows < 0) | (rows >= matrix.shape[0]) | (columns < 0) | (columns >= matrix.shape[1])
+    if name and outside.any() and not is_traced(matrix.values):
+        values = arrays.on_host(matrix.values)
+        stray = outside & (values != 0) & (values != np.inf)
+        arrays.refuse(f"{name}.values", values, stray, "must be 0 where a row or column is out of range")
+    return np.where(outside, -1, rows * matrix.shape[1] + columns)

@@ -1,0 +1,30 @@
+"""The labels of the points of a pairwise cost."""
+
+from typing import Any
+
+import jax
+
+from jzot._inputs.alignment import Alignment, Labels
+from jzot._inputs.tables import Table, in_one_order
+
+
+def take_point_labels(x: Any, y: Any) -> tuple[Any, Any, Labels]:
+    """Both pytrees with plain arrays in place of tables, and the labels that they give the sources and the targets."""
+    known, points = Alignment({}), []
+    for side, name, tree in (("source", "x", x), ("target", "y", _with_the_columns_of(x, y))):
+        leaves, structure = jax.tree.flatten_with_path(tree)
+        values, shared = in_one_order({name + jax.tree_util.keystr(key): leaf for key, leaf in leaves}, f"{side}s")
+        known.learn(side, shared)
+        points.append(jax.tree.unflatten(structure, values))
+    return points[0], points[1], known.labels
+
+
+def _with_the_columns_of(x: Any, y: Any) -> Any:
+    """If both are tables with the same columns, y with them in the order of x."""
+    first, second = Table.of("x", x), Table.of("y", y)
+    if not (first and second and len(first.dimensions) == len(second.dimensions) == 2):
+        return y
+    wanted, columns = first.dimensions[1], second.dimensions[1]
+    if not columns.same_labels(wanted) or (order := columns.order(wanted, "y", "columns of x")) is None:
+        return y
+    return y.iloc[:, order] if hasattr(y, "iloc") else y[:, order]

@@ -1,0 +1,141 @@
+"""The labels of pandas and xarray objects, and how two sets of them match. Neither library is imported for this."""
+
+import re
+import sys
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jzot._inputs.arrays import Numbers, is_instance, warn
+
+if TYPE_CHECKING:
+    import pandas as pd  # type: ignore[import-untyped, unused-ignore]
+
+
+class Dimension(NamedTuple):
+    """An axis: the names that it goes by, and the labels of its entries."""
+
+    names: tuple[Hashable, ...] = ()
+    labels: "pd.Index | None" = None
+
+    @classmethod
+    def of(cls, name: Hashable, index: "pd.Index | None") -> "Dimension":
+        """What pandas and xarray fill in by default says nothing, so it is left out."""
+        names = () if name is None or re.fullmatch(r"dim_\d+", str(name)) else (name,)
+        if index is None:
+            return cls(names)
+        counts_up = is_instance(index, "pandas", "RangeIndex") and (index.start, index.step) == (0, 1)
+        return cls() if counts_up and not names else cls(names, index.copy())
+
+    def joined(self, other: "Dimension") -> "Dimension":
+        """This dimension, with what only the other knows."""
+        names = tuple(dict.fromkeys(self.names + other.names))
+        return Dimension(names, other.labels if self.labels is None else self.labels)
+
+    def overlaps(self, other: "Dimension") -> bool:
+        if self.labels is None or other.labels is None:
+            return False
+        return self.labels.equals(other.labels) or bool(np.isin(*_codes(self.labels, other.labels)).any())
+
+    def same_labels(self, other: "Dimension") -> bool:
+        if self.labels is None or other.labels is None:
+            return False
+        own, theirs = _codes(self.labels, other.labels)
+        return np.array_equal(np.sort(own), np.sort(theirs))
+
+    def order(self, wanted: "Dimension", name: str, owners: str) -> np.ndarray | None:
+        """The positions that put argument `name` in the wanted order of its `owners`; None to leave it as it is."""
+        if self.labels is None or wanted.labels is None or self.labels.equals(wanted.labels):
+            return None
+        own, theirs = _codes(self.labels, wanted.labels)
+        extra, missing = ~np.isin(own, theirs), ~np.isin(theirs, own)
+        if extra.all():
+            if len(own) == len(theirs):  # otherwise the check of shapes will speak
+                warn(
+                    f"{name} has no label in common with the {owners}, so it goes by position: it has "
+                    f"{_some(self.labels)}, and they are {_some(wanted.labels)}. If that is meant, pass a plain array."
+                )
+            return None
+        if extra.any() or missing.any():
+            faults = [f"lacks {_some(wanted.labels[missing])}"] if missing.any() else []
+            faults += [f"has {_some(self.labels[extra])}, which they do not"] if extra.any() else []
+            raise ValueError(
+                f"The labels of {name} only partly match those of the {owners}: it {' and '.join(faults)}. "
+                "Reindex it, or pass a plain array to go by position."
+            )
+        if np.array_equal(own, theirs):
+            return None
+        for labels in (self.labels, wanted.labels):
+            if labels.has_duplicates:
+                raise ValueError(
+                    f"{name} is not in the order of the {owners}, and cannot be put in it, because labels repeat: "
+                    f"{_some(labels[labels.duplicated()].unique())}. Make them unique, or give both in one order."
+                )
+        return np.argsort(own)[theirs]
+
+
+class Table(NamedTuple):
+    """The values of a labelled argument, and its dimensions."""
+
+    values: Numbers
+    dimensions: tuple[Dimension, ...]
+
+    @classmethod
+    def of(cls, name: str, value: Any) -> "Table | None":
+        """None for anything but a pandas or xarray object, or a list of labelled rows."""
+        if is_instance(value, "pandas", "Series", "DataFrame"):
+            return cls(np.asarray(value), tuple(Dimension.of(axis.name, axis) for axis in value.axes))
+        if is_instance(value, "xarray", "DataArray"):
+            values = value.data if isinstance(value.data, jax.core.Tracer) else np.asarray(value)
+            return cls(values, tuple(Dimension.of(dim, value.indexes.get(dim)) for dim in value.dims))
+        if isinstance(value, list | tuple) and value and all(_is_labelled_vector(row) for row in value):
+            rows, columns = in_one_order({f"{name}[{i}]": row for i, row in enumerate(value)}, f"entries of {name}[0]")
+            if len({len(row) for row in rows}) == 1:
+                return cls(np.stack(rows), (Dimension(), columns))
+        return None
+
+    def transposed(self, axes: list[int]) -> "Table":
+        return Table(self.values.transpose(axes), tuple(self.dimensions[axis] for axis in axes))
+
+    def ordered(self, axis: int, wanted: Dimension, name: str, owners: str) -> "Table":
+        """With the values in the wanted order along one axis."""
+        order = self.dimensions[axis].order(wanted, name, owners)
+        return self if order is None else self._replace(values=self.values.take(order, axis))
+
+
+def in_one_order(arguments: dict[str, Any], owners: str) -> tuple[list[Any], Dimension]:
+    """Arrays that share their first axis, all in the order of the first that has labels; and that axis."""
+    values, shared = [], Dimension()
+    for name, value in arguments.items():
+        if (table := Table.of(name, value)) and table.dimensions:
+            value, shared = table.ordered(0, shared, name, owners).values, shared.joined(table.dimensions[0])
+        values.append(value)
+    return values, shared
+
+
+def in_words(label: Any) -> str:
+    if isinstance(label, tuple):
+        return f"({', '.join(map(in_words, label))})"
+    return repr(str(label)) if isinstance(label, str) else str(label)
+
+
+def _is_labelled_vector(value: Any) -> bool:
+    return is_instance(value, "pandas", "Series") or (is_instance(value, "xarray", "DataArray") and value.ndim == 1)
+
+
+def _codes(labels: "pd.Index", wanted: "pd.Index") -> tuple[np.ndarray, np.ndarray]:
+    """Both as integers, numbered in the order of `wanted`.
+
+    This matches by equality alone, whereas pandas' own look-up would parse strings as dates and find points in bins.
+    """
+    if labels.nlevels > 1 and len(set(labels.names)) == labels.nlevels and set(labels.names) == set(wanted.names):
+        labels = labels.reorder_levels(wanted.names)
+    both = np.concatenate([index.to_numpy(dtype=object) for index in (wanted, labels)])
+    codes = sys.modules["pandas"].factorize(both, use_na_sentinel=False)[0]
+    return codes[len(wanted) :], codes[: len(wanted)]
+
+
+def _some(labels: "pd.Index", most: int = 6) -> str:
+    return ", ".join(map(in_words, labels[:most])) + (f" and {len(labels) - most} more" if len(labels) > most else "")

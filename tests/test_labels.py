@@ -1,0 +1,320 @@
+"""Labels of pandas and xarray mean what they say. Most tests read the problem's arrays, and so compile nothing."""
+
+import copy
+import pathlib
+import pickle
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+import xarray as xr
+from compiling import compilations
+from support import BASE, BASE_PLAN, base, close, in_form, nan, small, stack
+
+from jzot import Sparse, solve
+from jzot._inputs.labels import align_pairs, align_side, describe
+from jzot._inputs.points import take_point_labels
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+TOWNS, SHOPS = pd.Index(["north", "east", "south"], name="origin"), pd.Index(["x", "y", "z"], name="dest")
+# Neither is its own inverse, so applying one backwards would show.
+BY_TOWN, BY_SHOP = [1, 2, 0], [2, 0, 1]
+COST = pd.DataFrame(BASE["cost"], TOWNS, SHOPS)
+SOURCE, TARGET = pd.Series(BASE["source"], TOWNS), pd.Series(BASE["target"], SHOPS)
+VECTOR, MATRIX = np.array([1.0, 2, 3]), np.arange(1.0, 10).reshape(3, 3)
+LIBRARIES = pytest.mark.parametrize("convert", [lambda table: table, xr.DataArray], ids=["pandas", "xarray"])
+
+
+def towns(**changes):
+    return base(**{"cost": COST, "source": SOURCE, "target": TARGET} | changes)
+
+
+def shuffled(values):
+    return pd.DataFrame(values, TOWNS, SHOPS).iloc[BY_TOWN, BY_SHOP]
+
+
+def same(problem, expected):
+    jax.tree.map(np.testing.assert_array_equal, problem, expected)
+
+
+def labels(problem):
+    frame = problem.labelled(np.zeros(problem.shape))
+    return frame.index.tolist(), frame.columns.tolist()
+
+
+def test_north_ships_its_own_mass():
+    cost = pd.DataFrame([[0, 2], [1, 0]], index=["north", "east"])
+    problem = small(cost, pd.Series({"east": 9, "north": 1}), [5, 5])
+    close(problem.labelled(solve(problem).plan).sum(axis=1)[["north", "east"]].to_numpy(), [1, 9])
+
+
+@LIBRARIES
+@pytest.mark.parametrize("build", [towns, lambda **changes: towns().replace(**changes)], ids=["new", "replace"])
+def test_every_argument_is_put_in_the_costs_order(convert, build):
+    for name in ("source", "source_gamma", "source_floor", "source_capacity"):
+        same(build(**{name: convert(pd.Series(VECTOR, TOWNS).iloc[BY_TOWN])}), base(**{name: VECTOR}))
+    for name in ("target", "gamma", "floor", "capacity"):
+        same(build(**{name: convert(pd.Series(VECTOR, SHOPS).iloc[BY_SHOP])}), base(**{name: VECTOR}))
+    for name, values in (("prior", MATRIX), ("pair_capacity", MATRIX), ("allowed", MATRIX > 2)):
+        same(build(**{name: convert(shuffled(values))}), base(**{name: values}))
+        same(build(**{name: convert(shuffled(values).T)}), base(**{name: values}))
+
+
+@LIBRARIES
+def test_failing_the_cost_the_masses_set_the_order(convert):
+    problem = base(source=convert(SOURCE), target=convert(TARGET), prior=convert(shuffled(MATRIX)))
+    same(problem, base(prior=MATRIX))
+    assert labels(problem) == (list(TOWNS), list(SHOPS))
+
+
+@LIBRARIES
+@pytest.mark.parametrize("masses", [["source"], ["target"], ["source", "target"]])
+def test_named_dimensions_decide_which_axis_is_which(convert, masses):
+    zones = [index.rename(name) for index, name in ((TOWNS, "origin"), (TOWNS, "dest"))]
+    given = {"source": SOURCE, "target": TARGET.set_axis(zones[1])}
+    cost = convert(pd.DataFrame(MATRIX, *zones).T)
+    same(base(cost=cost, **{name: convert(given[name]) for name in masses}), base(cost=MATRIX))
+
+
+def test_dimensions_need_no_coordinates():
+    source, target = xr.DataArray(BASE["source"], dims="origin"), xr.DataArray(BASE["target"], dims="dest")
+    problem = base(cost=xr.DataArray(MATRIX.T, dims=("dest", "origin")), source=source, target=target)
+    same(problem, base(cost=MATRIX))
+    same(problem.replace(prior=source), base(cost=MATRIX, prior=BASE["source"][:, None]))
+    assert problem.labelled(MATRIX).columns.name == "dest"
+    with pytest.raises(ValueError, match=r"capacity needs one entry for each target.*'origin'"):
+        problem.replace(capacity=source)
+
+
+def test_one_name_for_both_sides_transposes_nothing():
+    zones = TOWNS.rename("zone")
+    cost, mass = pd.DataFrame(MATRIX, zones, list(zones)), pd.Series(VECTOR, zones).iloc[BY_TOWN]
+    same(base(cost=cost, target=mass, prior=mass), base(cost=MATRIX, target=VECTOR, prior=VECTOR))
+    same(base(cost=cost.rename_axis(columns="to"), source=mass, target=mass), small(MATRIX, VECTOR, VECTOR))
+
+
+def test_without_names_the_labels_tell_the_axes_apart():
+    plain = {"source": SOURCE.rename_axis(None), "target": TARGET.rename_axis(None)}
+    cost = pd.DataFrame(MATRIX, list(TOWNS), list(SHOPS))
+    same(base(cost=cost.T, prior=cost.T, **plain), base(cost=MATRIX, prior=MATRIX))
+    same(base(cost=cost, prior=plain["source"].iloc[BY_TOWN]), base(cost=MATRIX, prior=BASE["source"][:, None]))
+
+
+@LIBRARIES
+def test_a_labelled_vector_broadcasts_along_its_own_side(convert):
+    by_town, by_shop = pd.Series(VECTOR, TOWNS).iloc[BY_TOWN], pd.Series(VECTOR, SHOPS).iloc[BY_SHOP]
+    same(towns(pair_capacity=convert(by_town)), base(pair_capacity=VECTOR[:, None]))
+    same(towns(pair_capacity=convert(by_town.to_frame("rate"))), base(pair_capacity=VECTOR[:, None]))
+    same(towns(pair_capacity=convert(by_shop)), base(pair_capacity=VECTOR))
+    with pytest.raises(ValueError, match="lacks 'y', 'z'"):
+        towns(pair_capacity=convert(by_town.to_frame("x")))
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.Index([10, 0, 1]),
+        pd.Index([1.5, nan, 2]),
+        pd.Index(["a", 1, (2, 3)], tupleize_cols=False),
+        pd.date_range("2020-03-01", periods=3, tz="UTC"),
+        pd.interval_range(0, 3),
+        pd.CategoricalIndex(["b", "c", "a"]),
+        pd.MultiIndex.from_tuples([("a", 1), ("a", 2), ("b", 1)], names=["site", "bay"]),
+        pd.RangeIndex(3, name="zone"),
+        pd.RangeIndex(2, -1, -1),
+    ],
+    ids=lambda index: f"{type(index).__name__}-{index.dtype}",
+)
+def test_any_kind_of_label(index):
+    problem = base(cost=COST.set_axis(index), source=SOURCE.set_axis(index).iloc[BY_TOWN])
+    same(problem, base())
+    pd.testing.assert_index_equal(problem.labelled(VECTOR, side="source").index, index)
+
+
+def test_levels_match_by_name():
+    index = pd.MultiIndex.from_tuples([(1, 2), (2, 1), (1, 1)], names=["site", "bay"])
+    same(base(cost=COST.set_axis(index), source=SOURCE.set_axis(index).swaplevel()), base())
+
+
+def test_a_list_of_labelled_rows():
+    rows = [COST.iloc[0], COST.iloc[1, BY_SHOP], COST.iloc[2, ::-1]]
+    same(base(cost=rows, target=TARGET.iloc[BY_SHOP]), base())
+
+
+@LIBRARIES
+@pytest.mark.parametrize(
+    ("index", "message"),
+    [
+        (["north", "east", "west"], "source only partly match.*lacks 'south' and has 'west'"),
+        (["north", "east"], "lacks 'south'"),
+        (["north", "east", "south", "west"], "has 'west'"),
+        (["north", "east", "south", "east"], "repeat: 'east'"),
+    ],
+)
+def test_labels_that_do_not_match_are_named(convert, index, message):
+    with pytest.raises(ValueError, match=message):
+        towns(source=convert(pd.Series(1.0, index)))
+
+
+def test_repeated_labels_must_be_in_one_order():
+    cost, source = COST.set_axis(["a", "a", "b"]), SOURCE.set_axis(["a", "a", "b"])
+    same(base(cost=cost, source=source), base())
+    with pytest.raises(ValueError, match="repeat: 'a'"):
+        base(cost=cost, source=source.iloc[BY_TOWN])
+
+
+def test_no_label_in_common_goes_by_position_with_a_warning():
+    with pytest.warns(UserWarning, match="source has no label in common.*7, 8, 9.*'north'") as caught:
+        same(towns(source=SOURCE.set_axis([7, 8, 9])), base())
+    assert [pathlib.Path(warning.filename).name for warning in caught] == ["support.py"]
+
+
+@LIBRARIES
+def test_default_indexes_go_by_position(convert):
+    same(base(cost=convert(COST.set_axis([2, 0, 1])), source=convert(pd.Series(BASE["source"]))), base())
+    same(base(cost=convert(pd.DataFrame(BASE["cost"])), source=convert(SOURCE.set_axis([2, 0, 1]))), base())
+
+
+def test_replace_keeps_the_order_and_the_labels():
+    for changes in ({"cost": shuffled(BASE["cost"])}, {"cost": BASE["cost"], "source": SOURCE.iloc[BY_TOWN]}, BASE):
+        same(problem := towns().replace(**changes), base())
+        assert labels(problem) == labels(towns())
+    with pytest.raises(TypeError, match="no argument 'costs'"):
+        towns().replace(costs=COST)
+
+
+def test_replacing_a_whole_side_may_give_it_new_labels():
+    assert labels(towns().replace(cost=COST.T, source=TARGET, target=SOURCE)) == (list(SHOPS), list(TOWNS))
+    assert labels(towns().replace(cost=COST[:2], source=SOURCE[:2])) == (["north", "east"], list(SHOPS))
+    assert labels(towns().replace(cost=MATRIX, source=SOURCE.set_axis([7, 8, 9]))) == ([7, 8, 9], list(SHOPS))
+    assert labels(towns().replace(cost=MATRIX[:2], source=[1, 2])) == ([0, 1], list(SHOPS))
+    with pytest.warns(UserWarning, match="cost has no label in common"):
+        assert labels(towns().replace(cost=COST.set_axis([7, 8, 9]))) == ([7, 8, 9], list(SHOPS))
+
+
+def test_the_columns_of_a_table_of_pairs_are_aligned():
+    table = pd.DataFrame({"row": [0, 1, 2], "column": [1, 2, 0], "cost": VECTOR}, index=[30, 10, 20])
+    cost = Sparse(table.row, table.column.iloc[BY_SHOP], table.cost.iloc[BY_TOWN], (3, 3))
+    problem = towns(cost=cost, prior=table.cost.sort_index())
+    same(problem, base(cost=Sparse([0, 1, 2], [1, 2, 0], VECTOR, (3, 3)), prior=VECTOR))
+    close(align_pairs(problem, "observed", table.cost.iloc[BY_SHOP]), VECTOR, 0)
+    table = table.sort_index()
+    with pytest.raises(ValueError, match="pairs in another order"):
+        problem.replace(cost=Sparse(table.row, table.column, table.cost, (3, 3)))
+
+
+def test_points_are_aligned_with_each_other():
+    x, y = pd.DataFrame(MATRIX, TOWNS, list("abc")), pd.DataFrame(MATRIX, SHOPS, list("abc"))
+    *points, known = take_point_labels(x, y.iloc[:, BY_SHOP])
+    close(tuple(points), (MATRIX, MATRIX), 0)
+    assert known["source"].labels.equals(TOWNS) and known["target"].labels.equals(SHOPS)
+    close(take_point_labels({"at": x, "range": SOURCE.iloc[BY_TOWN]}, MATRIX)[0]["range"], BASE["source"], 0)
+
+
+def test_other_arguments_can_be_aligned_to_a_problem():
+    problem = towns()
+    close(align_pairs(problem, "observed", shuffled(MATRIX)), MATRIX, 0)
+    close(align_side(problem, "init", TARGET.iloc[BY_SHOP], "target"), BASE["target"], 0)
+    assert align_pairs(problem, "observed", MATRIX) is MATRIX and align_side(problem, "init", None, "target") is None
+    years = xr.concat([xr.DataArray(shuffled(MATRIX * year)) for year in (1, 2)], "year")
+    close(align_pairs(problem, "observed", years.transpose("dest", "year", "origin")), [MATRIX, 2 * MATRIX], 0)
+    assert (describe(problem, "source", 1), describe(base(), "target", 2)) == ("source 'east'", "target 2")
+
+
+@pytest.mark.parametrize("form", ["dense", "sparse", "pairwise"])
+def test_results_come_back_under_the_labels(form):
+    problem = in_form(towns(), form)
+    solution = solve(problem)
+    pd.testing.assert_frame_equal(problem.labelled(solution.plan), pd.DataFrame(BASE_PLAN, TOWNS, SHOPS), atol=1e-6)
+    pd.testing.assert_series_equal(problem.labelled(solution.source_marginal, side="source"), SOURCE)
+
+
+def test_only_a_square_problem_needs_the_side():
+    wide = towns(cost=COST[:2], source=SOURCE[:2])
+    assert wide.labelled([1, 2]).to_dict() == {"north": 1, "east": 2}
+    assert wide.labelled(TARGET.iloc[BY_SHOP]).equals(TARGET)
+    for problem, values, side, message in (
+        (towns(), VECTOR, None, "side='source' or side='target'"),
+        (towns(), VECTOR, "rows", "not 'rows'"),
+        (towns(), MATRIX, "source", "is a plan"),
+        (wide, VECTOR, "source", "one entry per source"),
+        (wide, MATRIX, None, r"shape \(3, 3\).*\(2, 3\)"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            problem.labelled(values, side=side)
+    with pytest.raises(TypeError, match="outside jit"):
+        jax.eval_shape(towns().labelled, MATRIX)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"source": SOURCE.replace(0.3, -1).iloc[BY_TOWN]}, r"source\['east'\] is -1"),
+        ({"capacity": [1, 1, nan]}, r"capacity\['z'\] is nan"),
+        ({"cost": COST.replace(2, nan)}, r"cost\['east', 'z'\] is nan"),
+        ({"cost": scipy.sparse.coo_array(([1, 1], ([2, 2], [0, 0])), (3, 3))}, r"duplicate pair: \('south', 'x'\)"),
+        ({"allowed": shuffled(np.where(MATRIX == 6, nan, 1))}, r"allowed\['east', 'z'\] is nan"),
+        ({"allowed": pd.Series([1, 1, 0], TOWNS)}, "source 'south' has an exact mass of 0.5 but no allowed target"),
+    ],
+)
+def test_errors_name_entries_by_their_labels(changes, message):
+    with pytest.raises(ValueError, match=message):
+        solve(towns(**changes))
+
+
+def test_errors_keep_the_labels_under_an_eager_gradient():
+    with pytest.raises(ValueError, match=r"source\['east'\] is -1"):
+        jax.grad(lambda epsilon: solve(towns(source=[1, -1, 1], epsilon=epsilon)).objective)(1.0)
+
+
+def test_labels_cause_no_compilation():
+    objective = jax.jit(lambda problem: problem.source.sum())
+    with compilations() as first:
+        solve(base()), objective(base())
+    with compilations() as later:
+        for problem in (towns(source=SOURCE.iloc[BY_TOWN]), base(cost=COST.set_axis([7, 8, 9]))):
+            problem.labelled(solve(problem).plan), objective(problem)
+    assert first and not later
+
+
+def test_labels_never_come_back_stale():
+    other, through = base(cost=COST.iloc[BY_TOWN]), jax.jit(lambda problem: problem.replace(epsilon=2))
+    for problem in (towns(), other, base()):
+        assert labels(through(problem)) == labels(base()) == ([0, 1, 2], [0, 1, 2])
+    assert labels(jax.tree.map(lambda leaf: leaf[1], stack([towns(), other]))) == labels(base())
+
+
+def test_a_problem_that_left_its_labels_behind_says_so():
+    with pytest.warns(UserWarning, match="source has labels, but the problem left its own behind"):
+        jax.eval_shape(lambda problem: problem.replace(source=SOURCE.iloc[BY_TOWN]), towns())
+
+
+def test_labels_survive_copies_and_transformations_that_close_over_them():
+    problem = towns()
+    batch = jax.vmap(lambda epsilon: problem.replace(epsilon=epsilon))(VECTOR[:2])
+    member = jax.tree.map(lambda leaf: leaf[1], batch)
+    for each in (pickle.loads(pickle.dumps(problem)), copy.deepcopy(problem), jax.device_put(problem), batch, member):
+        assert labels(each) == (list(TOWNS), list(SHOPS))
+    close(jax.jit(lambda: problem.replace(source=SOURCE.iloc[BY_TOWN]).source)(), BASE["source"], 0)
+
+
+def test_a_problem_saved_before_there_were_labels():
+    saved = pickle.loads((pathlib.Path(__file__).parent / "released" / "objects.pickle").read_bytes())["dense"]
+    assert labels(saved) == ([0, 1, 2], [0, 1, 2])
+    assert labels(saved.replace(source=SOURCE)) == (list(TOWNS), [0, 1, 2])
+
+
+def test_neither_library_is_needed():
+    script = """
+import sys
+sys.modules.update(pandas=None, xarray=None)
+import jzot
+jzot.Problem([[0, None]], [1], [1, 1], epsilon=1, gamma=1).replace(gamma=2).labelled([1])
+"""
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert result.stderr.splitlines()[-1].startswith("ImportError: problem.labelled needs pandas")
