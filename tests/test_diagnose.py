@@ -5,6 +5,7 @@ import pickle
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.optimize
 from support import base, close, in_form, inf, nan, small
@@ -199,6 +200,13 @@ def test_rounding_breaks_no_limit():
         np.zeros((3, 2), np.float32), thirds, np.float32([1, 1]), pair_capacity=1 / 6, source_capacity=1 / 3
     )
     assert diagnose(problem.replace(floor=0.5, capacity=0.5)).feasible
+
+
+def test_the_bottleneck_goes_by_its_labels():
+    cost = pd.DataFrame([[0, 0], [0, 0]], index=["van", "bus"], columns=["noon", "night"])
+    report = diagnose(small(cost, [1, 4], [1, 1], pair_capacity=2, capacity=[9, 1]))
+    assert (report.sources.tolist(), report.targets.tolist(), report.full_pairs.tolist()) == ([1], [1], [[1, 0]])
+    assert "source 'bus', which can reach only target 'night'" in str(report) and "('bus', 'noon')" in str(report)
 
 
 def test_pickles():

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import scipy.sparse
 import workloads
+import xarray
 from matplotlib import pyplot
 from support import close, in_form, inf, nan, random_problem, stack
 
@@ -109,6 +110,7 @@ def test_marginals_show_the_limits_of_either_side(side, totals, steps, ax):
 OBSERVED, FITTED = np.array([[0.0, 20, 0], [3, 0, 4000]]), np.array([[1e-200, 25, 0], [0, 2, 3500]])
 DOTS = [(0, 1e-200), (0, 2), (3, 0), (20, 25), (4000, 3500)]
 TABLE = {"index": ["north", "east"], "columns": ["a", "b", "c"]}
+GRID = {"dims": ("origin", "destination"), "coords": dict(zip(("origin", "destination"), TABLE.values(), strict=True))}
 
 
 @pytest.mark.parametrize(
@@ -120,8 +122,11 @@ TABLE = {"index": ["north", "east"], "columns": ["a", "b", "c"]}
         (sparse(OBSERVED), sparse(FITTED)),
         (scipy.sparse.coo_matrix(OBSERVED), FITTED),
         (OBSERVED.ravel()[::-1], Sparse(*np.divmod(np.arange(6)[::-1], 3), FITTED.ravel()[::-1], (2, 3))),
+        (pd.DataFrame(OBSERVED, **TABLE).iloc[::-1, [1, 2, 0]], pd.DataFrame(FITTED, **TABLE)),
+        (xarray.DataArray(OBSERVED, **GRID)[::-1].T, xarray.DataArray(FITTED, **GRID)),
+        (xarray.DataArray(OBSERVED, **GRID)[::-1], pd.DataFrame(FITTED, **TABLE)),
     ],
-    ids=["lists", "nan", "sparse plan", "both sparse", "scipy", "per pair"],
+    ids=["lists", "nan", "sparse plan", "both sparse", "scipy", "per pair", "pandas", "xarray", "mixed"],
 )
 def test_flows_match_the_pairs(observed, fitted, ax):
     assert plot.flows(observed, fitted, ax=ax) is ax and dots(ax) == DOTS
@@ -131,6 +136,23 @@ def test_flows_match_the_pairs(observed, fitted, ax):
 def test_flows_of_a_batch(form, ax):
     plot.flows(np.stack([OBSERVED, 2 * OBSERVED[::-1]]), stack([form(FITTED), form(2 * FITTED[::-1])]), ax=ax)
     assert dots(ax) == sorted(DOTS + [(2 * x, 2 * y) for x, y in DOTS])
+
+
+def test_flows_of_a_labelled_batch(ax):
+    observed, fitted = (
+        xarray.concat([xarray.DataArray(each, **GRID) * times for times in (1, 2)], pd.Index([2020, 2021], name="year"))
+        for each in (OBSERVED, FITTED)
+    )
+    plot.flows(observed[::-1, ::-1], fitted.transpose("origin", "destination", "year"), ax=ax)
+    assert dots(ax) == sorted(DOTS + [(2 * x, 2 * y) for x, y in DOTS])
+
+
+def test_ticks_carry_the_labels(ax):
+    problem = Problem(pd.DataFrame(LIMIT, **TABLE), [3, 6], [1, 1, 1], epsilon=1, gamma=0)
+    plot.plan(problem, with_plan(PLAN), ax=ax)
+    other = plot.marginals(problem, with_plan(PLAN), side="source")
+    ticks = [[tick.get_text() for tick in axis.get_ticklabels()] for axis in (ax.yaxis, ax.xaxis, other.xaxis)]
+    assert ticks == [TABLE["index"], TABLE["columns"], TABLE["index"]]
 
 
 def test_zero_flows_stay_visible(ax):
@@ -144,6 +166,7 @@ def test_flows_refuses(ax):
         (OBSERVED.T, r"observed has shape \(3, 2\)"),
         (-OBSERVED, r"observed\[0, 1\] is -20"),
         (OBSERVED * nan, r"observed\[0, 0\] is nan"),
+        (pd.DataFrame(OBSERVED, **TABLE).rename(index={"east": "west"}), "west"),
     ]:
         with pytest.raises(ValueError, match=message):
             plot.flows(observed, pd.DataFrame(FITTED, **TABLE), ax=ax)

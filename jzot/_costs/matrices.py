@@ -1,23 +1,14 @@
 """A plan or a table of flows, of any form, on the host."""
 
 import math
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from jzot._inputs.arrays import ArrayLike, Numbers, numbers, on_host
+from jzot._inputs.arrays import MatrixLike, numbers, on_host
 from jzot._sparse import Sparse
 from jzot._tools.pytrees import altered
-
-
-class SupportsDense(Protocol):
-    """A `Sparse`, a SciPy sparse matrix, or the plan of a `Pairwise` cost."""
-
-    def todense(self) -> Numbers: ...
-
-
-MatrixLike: TypeAlias = ArrayLike | SupportsDense
 
 
 class HostMatrix(NamedTuple):

@@ -8,7 +8,7 @@ from jzot._inputs.arrays import on_host
 from jzot._inputs.sides import ARGUMENTS, Needs
 from jzot._problem import Problem
 from jzot._solution import Solution
-from jzot.plot._shared import GREEN, LIGHT_BLUE, MOST_CELLS, RED, axes, check_solution, legend_above
+from jzot.plot._shared import GREEN, LIGHT_BLUE, MOST_CELLS, RED, axes, check_solution, label_ticks, legend_above
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,5 +43,6 @@ def marginals(
         ax.set_yscale("log")
     ax.set(xlabel=side, ylabel="mass")
     ax.locator_params(axis="x", integer=True)
+    label_ticks(ax.xaxis, problem, side)
     legend_above(ax)
     return ax

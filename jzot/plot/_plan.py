@@ -9,7 +9,7 @@ from jzot._costs.matrices import host_matrix
 from jzot._inputs.arrays import rounding
 from jzot._problem import Problem
 from jzot._solution import Solution
-from jzot.plot._shared import MOST_CELLS, ORANGE, RED, axes, check_solution, legend_above
+from jzot.plot._shared import MOST_CELLS, ORANGE, RED, axes, check_solution, label_ticks, legend_above
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,4 +65,6 @@ def plan(problem: Problem, solution: Solution, *, ax: "Axes | None" = None) -> "
         legend_above(ax, handles)
     ax.set(xlabel="target", ylabel="sources, grouped by forbidden targets" if m > height else "source")
     ax.locator_params(integer=True)
+    label_ticks(ax.xaxis, problem, "target")
+    label_ticks(ax.yaxis, problem, "source")
     return ax

@@ -3,16 +3,18 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from jzot._inputs.labels import subscript
 from jzot._problem import Problem, check_shapes
 from jzot._solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
 MOST_CELLS = 100
 LIGHT_BLUE, BLUE, RED, ORANGE, GREEN = "#8db8dc", "#2b6ca3", "#d9594c", "#f5a623", "#2e8b57"
-_LEGEND_COLUMNS = 4
+_LEGEND_COLUMNS, _MOST_LABELS = 4, 20
 
 
 def axes(ax: "Axes | None") -> "Axes":
@@ -44,6 +46,15 @@ def legend_above(ax: "Axes", handles: "Sequence[Artist] | None" = None) -> None:
     inches_above = ax.figure.dpi_scale_trans + transforms.ScaledTranslation(0, 1, ax.transAxes)  # type: ignore[arg-type]
     place = transforms.blended_transform_factory(ax.transAxes, inches_above)
     ax.inset_axes((0, 0, 1, legend.get_window_extent().height / ax.figure.dpi), transform=place).set_axis_off()
+
+
+def label_ticks(axis: "Axis", problem: Problem, side: str) -> None:
+    """Write the labels of the sources or targets along an axis, if they have labels and are few."""
+    if (size := len(getattr(problem, side))) <= _MOST_LABELS:
+        labels = [subscript(problem, **{side: index}).strip("'\"") for index in range(size)]
+        if labels != list(map(str, range(size))):
+            crowded = axis is axis.axes.xaxis and size * max(map(len, labels)) > 40
+            axis.set_ticks(range(size), labels, rotation=90 * crowded, parse_math=False)
 
 
 def check_solution(problem: Problem, solution: Solution) -> None:
