@@ -10,7 +10,7 @@ import pytest
 import scipy.optimize
 from support import base, close, in_form, inf, nan, small
 
-from jzot import Diagnosis, Sparse, diagnose
+from jzot import Diagnosis, Sparse, Status, diagnose, solve
 
 
 def test_the_papers_example():
@@ -144,6 +144,20 @@ def test_limits_against_linear_programs(form):
         outcomes.add((report.shortfall > 0, report.unfilled > 0))
         outcomes |= {name for name in ("full_pairs", "forced_zero") if getattr(report, name).size}
     assert len(outcomes) == 6
+
+
+def test_the_verdict_agrees_with_solve():
+    rng, statuses = np.random.default_rng(2), set()
+    no_limit = {"floor": np.zeros(4), "capacity": np.full(4, inf), "pair_capacity": np.full((6, 4), inf)}
+    no_limit |= {"source_floor": np.zeros(6), "source_capacity": np.full(6, inf)}
+    for _ in range(40):
+        problem = limited_problem(rng)
+        # Every problem has every limit, so that one compilation serves all.
+        problem = problem.replace(**{name: value for name, value in no_limit.items() if getattr(problem, name) is None})
+        status = Status(int(jax.jit(solve)(problem, tol=1e-6).status))
+        assert status == (Status.CONVERGED if diagnose(problem).feasible else Status.INFEASIBLE)
+        statuses.add(status)
+    assert len(statuses) == 2
 
 
 @pytest.mark.parametrize(
