@@ -59,7 +59,10 @@ class Listing(NamedTuple):
 
     def reached(self, axis: int) -> np.ndarray:
         """Which sources (axis 0) or targets (axis 1) have an allowed pair."""
-        return self.allowed.any(axis=1 - axis) if self.allowed.ndim == 2 else self.totals(1.0, axis) > 0
+        if self.allowed.ndim == 1:
+            return self.totals(1.0, axis) > 0
+        # A product of booleans stops at each row's first pair, and is much quicker than `any` on short rows.
+        return self.allowed.any(axis=0) if axis else self.allowed @ np.ones(self.shape[1], bool)
 
     def totals(self, values: np.ndarray | float, axis: int) -> np.ndarray:
         """The sums of `values` over the allowed pairs of each source (axis 0) or target (axis 1)."""

@@ -34,6 +34,8 @@ ScalarLike: TypeAlias = float | np.number | Numbers
 ArrayLike: TypeAlias = ScalarLike | SupportsArray | Sequence["ArrayLike | None"]
 MatrixLike: TypeAlias = ArrayLike | SupportsDense
 
+_SMALLEST_NORMAL = {4: np.finfo(np.float32).tiny, 8: np.finfo(np.float64).tiny}
+
 
 def numbers(name: str, value: Any) -> Numbers:
     """`value` as an array of real numbers, left on the host if it came from there. A missing value becomes NaN."""
@@ -117,20 +119,24 @@ def mask(name: str, value: Any, subscript: Callable[..., str] | None = None) -> 
     return array if array.dtype == bool else array != 0
 
 
+def is_scattered(array: Any) -> bool:
+    """Whether other processes hold parts of the array that this one lacks."""
+    return not getattr(array, "is_fully_addressable", True) and not array.is_fully_replicated
+
+
 def on_host(array: Any) -> np.ndarray:
     """A concrete array in NumPy, however it is sharded, and in at least single precision if it holds floats.
 
     If other processes hold parts of it, all of them must make this call.
     """
-    if not getattr(array, "is_fully_addressable", True) and not array.is_fully_replicated:
-        array = multihost_utils.process_allgather(array, tiled=True)
-    array = np.asarray(array)
+    if type(array) is not np.ndarray:
+        array = np.asarray(multihost_utils.process_allgather(array, tiled=True) if is_scattered(array) else array)
     return array.astype(np.float32) if array.itemsize < 4 and array.dtype.kind not in "biu" else array
 
 
 def is_zero(array: np.ndarray) -> np.ndarray:
     """Where floats on the host are 0 to XLA, which flushes subnormal numbers."""
-    return abs(array) < np.finfo(array.dtype).tiny
+    return abs(array) < _SMALLEST_NORMAL[array.itemsize]
 
 
 def refuse(name: str, values: Numbers, bad: Numbers, rule: str, subscript: Callable[..., str] | None = None) -> None:

@@ -3,12 +3,13 @@
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
 from jzot._costs.listing import Listing, stored_size
 from jzot._costs.survey import ComputedSurvey, StoredSurvey, survey
-from jzot._inputs.arrays import how_many, on_host, refuse, rounding
+from jzot._inputs.arrays import how_many, is_scattered, on_host, refuse, rounding
 from jzot._inputs.labels import describe, subscript
 from jzot._inputs.sides import ARGUMENTS, Needs
 from jzot._problem import Problem
@@ -67,8 +68,7 @@ def check_feasible_masses(problem: Problem) -> None:
 
 def check_plain_mistakes(problem: Problem, init: Array | None = None) -> None:
     """Those of the checks above that are cheap enough to run ahead of every solve of a concrete problem."""
-    given = (*vars(problem).values(), *getattr(problem.cost, "__dict__", {}).values(), init)
-    if not all(getattr(value, "is_fully_addressable", True) for value in given):
+    if jax.process_count() > 1 and any(map(is_scattered, jax.tree.leaves((problem, init)))):
         return  # other processes would have to send their parts
     sides = _sides(_in_range(problem, init))
     if (size := stored_size(problem)) is not None and size <= _MOST_ENTRIES_TO_LOOK_AT:
@@ -79,6 +79,11 @@ def check_plain_mistakes(problem: Problem, init: Array | None = None) -> None:
     _check_totals(problem, sides, margin=2)
     if _has_limits(problem):
         _check_own_limits(problem, sides)
+
+
+def _all(mask: np.ndarray) -> bool:
+    """`mask.all()`, at a fraction of its overhead on the small arrays that every solve brings."""
+    return bool(np.count_nonzero(mask) == mask.size if mask.ndim else mask)
 
 
 def _has_limits(problem: Problem) -> bool:
@@ -97,10 +102,11 @@ def _survey(problem: Problem, sides: Sides) -> Survey:
 
 def _in_range(problem: Problem, init: Array | None) -> Problem:
     """The problem with its masses, weights and limits on the host, if `ranges` finds no fault in them."""
-    arguments = {name: on_host(value) for name in _NOT_PER_PAIR if (value := getattr(problem, name)) is not None}
+    # NumPy compares scalars much faster than arrays of no dimension.
+    arguments = {name: on_host(value)[()] for name in _NOT_PER_PAIR if (value := getattr(problem, name)) is not None}
     problem = altered(problem, **arguments)
     for name, values, good, rule in ranges(problem, None if init is None else on_host(init)):
-        if np.count_nonzero(good) < good.size if good.ndim else not good:
+        if not _all(good):
             side = "source" if name in ARGUMENTS["source"] else "target"
             refuse(name, values, ~good, rule, lambda index, side=side: subscript(problem, **{side: index[0]}))
     return problem
@@ -138,7 +144,9 @@ def _check_pairs(problem: Problem, pairs: Survey) -> None:
 
 def _check_reached(problem: Problem, sides: Sides, pairs: Survey) -> None:
     for axis, needs in enumerate(sides):
-        if np.count_nonzero(least := needs.least) and np.count_nonzero(bad := (least > 0) & ~pairs.reached(axis)):
+        if not needs.is_bound or _all(reached := pairs.reached(axis)):
+            continue
+        if (bad := (needs.least > 0) & ~reached).any():
             index, other = int(bad.argmax()), sides[1 - axis].side
             raise ValueError(
                 f"{_claim(problem, needs, index)} but no allowed {other} to match it. {how_many(bad.sum())} "

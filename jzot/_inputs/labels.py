@@ -95,12 +95,15 @@ def take_labels(
     With an `earlier` problem, only the `changed` arguments are new, and they are put in its order.
     """
     arguments, cost = dict(arguments), arguments["cost"]
-    table = Table.of("cost", cost)
-    own = getattr(cost, LABELS, None) if "cost" in changed else None
-    own = own if isinstance(own, dict) else {}
+    tables = {name: table for name in changed if (table := Table.of(name, arguments[name]))}
+    own = getattr(cost, LABELS, {}) if "cost" in changed else {}
+    own = {} if own is Lost.LABELS else own
+    if not (tables or own or hasattr(earlier, LABELS)):
+        return arguments, {}
+    table = tables.get("cost")
     masses = Alignment({})
     for side, names in ARGUMENTS.items():
-        for vector in filter(None, (Table.of(name, arguments[name]) for name in names)):
+        for vector in filter(None, map(tables.get, names)):
             if len(vector.dimensions) == 1:
                 masses.learn(side, vector.dimensions[0])
 

@@ -28,7 +28,7 @@ class Needs(NamedTuple):
 
     @classmethod
     def of(cls, problem: "Problem", side: str) -> "Needs":
-        mass, gamma, floor, capacity = (getattr(problem, name) for name in ARGUMENTS[side])
+        mass, gamma, floor, capacity = [getattr(problem, name) for name in ARGUMENTS[side]]
         mass, exact = on_host(mass), on_host(gamma) == np.inf
         taking_part = ~is_zero(mass)
         if capacity is not None:
@@ -44,6 +44,11 @@ class Needs(NamedTuple):
     @property
     def most(self) -> np.ndarray:
         return np.where(self.taking_part, np.where(self.exact, self.mass, self.capacity), 0)
+
+    @property
+    def is_bound(self) -> bool:
+        """Whether any total may have to be positive."""
+        return bool(np.count_nonzero(self.exact) or np.count_nonzero(self.floor))
 
     @property
     def all_exact(self) -> bool:

@@ -13,6 +13,8 @@ from jzot._inputs.arrays import Numbers, is_instance, warn
 if TYPE_CHECKING:
     import pandas as pd  # type: ignore[import-untyped, unused-ignore]
 
+_PLAIN = (np.ndarray, float, int, jax.Array)
+
 
 class Dimension(NamedTuple):
     """An axis: the names that it goes by, and the labels of its entries."""
@@ -85,6 +87,8 @@ class Table(NamedTuple):
     @classmethod
     def of(cls, name: str, value: Any) -> "Table | None":
         """None for anything but a pandas or xarray object, or a list of labelled rows."""
+        if value is None or isinstance(value, _PLAIN):
+            return None
         if is_instance(value, "pandas", "Series", "DataFrame"):
             return cls(np.asarray(value), tuple(Dimension.of(axis.name, axis) for axis in value.axes))
         if is_instance(value, "xarray", "DataArray"):
