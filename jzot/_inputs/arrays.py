@@ -34,7 +34,7 @@ ScalarLike: TypeAlias = float | np.number | Numbers
 ArrayLike: TypeAlias = ScalarLike | SupportsArray | Sequence["ArrayLike | None"]
 MatrixLike: TypeAlias = ArrayLike | SupportsDense
 
-_SMALLEST_NORMAL = {4: np.finfo(np.float32).tiny, 8: np.finfo(np.float64).tiny}
+_SMALLEST_NORMAL = {4: 2.0**-126, 8: 2.0**-1022}  # by the bytes of a float
 
 
 def numbers(name: str, value: Any) -> Numbers:
