@@ -43,7 +43,7 @@ def main() -> None:
     ax.bar(np.arange(PROVIDERS), true, color="#8db8dc", label="hidden")
     ax.plot(found, "ko", label=f"recovered from {observed.sum():,} charges")
     ax.set(xlabel="provider", ylabel="tariff above the mean")
-    ax.legend()
+    figure.legend(loc="outside upper center", ncols=2, frameon=False)
     figure.savefig(arguments.output)
     print(f"Wrote {arguments.output}")
 

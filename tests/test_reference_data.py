@@ -5,10 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
 from support import close, inf
 
 import jzot
-from jzot import Problem, Status, diagnose, fit, solve
+from jzot import Problem, Status, diagnose, fit, solve, summary
 
 
 @pytest.fixture
@@ -44,7 +46,14 @@ def test_austrian_migration(data):
     table = pd.read_csv(data / "austria_migration" / "austria.csv")
     flows, km = (table.pivot(index="Origin", columns="Destination", values=x).fillna(0).values for x in ("Data", "Dij"))
     problem = Problem(km, flows.sum(1), flows.sum(0), epsilon=1, gamma=inf, allowed=~np.eye(9, dtype=bool))
-    close(fit(lambda beta: problem.replace(cost=beta * km), 0.0, flows).params, 0.0079153, 5e-8)
+    close(beta := fit(lambda beta: problem.replace(cost=beta * km), 0.0, flows).params, 0.0079153, 5e-8)
+    statistics = summary(lambda beta: problem.replace(cost=beta * km), beta, flows)
+    close(statistics.standard_errors, 5.06213514e-05, 5e-9)
+    # The published error has four digits in common with that of a regression run to convergence.
+    formula, moves = "Data ~ Dij + C(Origin) + C(Destination)", table[table.Origin != table.Destination]
+    regression = smf.glm(formula, moves, family=sm.families.Poisson()).fit(tol=1e-13)
+    close(statistics.standard_errors, regression.bse["Dij"], 1e-12)
+    close(statistics.deviance, 9360.482, 5e-4)
 
     sizes = table.groupby("Destination").Dj.first().to_numpy(float)
     alpha, beta = fit(lambda p: problem.replace(cost=p[1] * km, prior=sizes ** p[0], gamma=0), (0.0, 0.0), flows).params
@@ -64,5 +73,13 @@ def test_trade(data):
     def year(cost, flows):
         return Problem(cost, flows.sum(1), flows.sum(0), epsilon=1, gamma=inf, allowed=abroad)
 
-    result = fit(lambda coefficients: jax.vmap(year)(-features @ coefficients, trade), jnp.zeros(4), trade)
+    def make_problem(coefficients):
+        return jax.vmap(year)(-features @ coefficients, trade)
+
+    result = fit(make_problem, jnp.zeros(4), trade)
     close(result.params, [-0.841, 0.437, 0.247, -0.222], 5e-4)
+    _, exporter, importer = np.indices(trade.shape)
+    pairs = 69 * np.minimum(exporter, importer) + np.maximum(exporter, importer)
+    statistics = summary(make_problem, result.params, trade, clusters=pairs)
+    close(statistics.standard_errors, [0.0317, 0.0832, 0.0765, 0.1162], 5e-5)
+    assert statistics.cluster_count == 2346

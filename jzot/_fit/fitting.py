@@ -1,22 +1,29 @@
 """Learning a problem's parameters from an observed plan."""
 
-import functools
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 import optax
-from jax import Array, lax
+from jax import Array
 
-from jzot._fit.likelihood import Likelihood
-from jzot._inputs import arrays
+from jzot._costs.matrices import MatrixLike
+from jzot._fit.first_order import check_optimizer, descend
+from jzot._fit.identification import FAINT, Separation, resolution
+from jzot._fit.likelihood import Likelihood, Outcome
+from jzot._fit.model import Model
+from jzot._fit.observations import INFINITE_FEATURE, read_likelihood
+from jzot._fit.parameters import Params, listed, read_params
+from jzot._fit.scoring import score
+from jzot._fit.search import Search, Stopping
+from jzot._inputs.arrays import ScalarLike
 from jzot._problem import Problem
-from jzot._solution import ConvergenceWarning
+from jzot._solution import ConvergenceWarning, Status
 from jzot._solve import stopping_rule
 from jzot._tools.progress import Progress, check_progress, reporter
-from jzot._tools.pytrees import concrete
+from jzot._tools.pytrees import is_traced
 
 
 class Fit(NamedTuple):
@@ -25,47 +32,41 @@ class Fit(NamedTuple):
     Attributes:
         params: The fitted parameters, with the structure of the initial ones.
         loss: `kl(observed, plan)` at them.
-        converged: Whether `residual` meets `tol` and the last solve converged.
+        converged: Whether `residual` meets `tol`, the last solve converged, and no parameter was seen to run off.
         iterations: The optimiser's steps.
-        residual: The largest entry of the loss's gradient, per unit of observed mass and of change in the log kernel.
+        residual: The slope of the loss, per unit of observed mass and of change in the log of the plan.
     """
 
-    params: Any
+    params: Params
     loss: Array
     converged: Array
     iterations: Array
     residual: Array
 
 
-class _State(NamedTuple):
-    params: Any
-    optimizer: Any
-    loss: Array
-    gradient: Any
-    potential: Array
-    solved: Array
-    iterations: Array
-    idle: Array  # steps in a row that changed nothing
-
-
 def fit(
-    make_problem: Callable[[Any], Problem],
-    params: Any,
-    observed: Any,
+    make_problem: Callable[[Params], Problem],
+    params: Params,
+    observed: MatrixLike,
     *,
     optimizer: optax.GradientTransformation | None = None,
-    tol: Any = None,
-    max_iter: Any = 1000,
+    tol: ScalarLike | None = None,
+    max_iter: ScalarLike = 1000,
     progress: Progress = None,
 ) -> Fit:
     """Find the `params` that minimise `kl(observed, solve(make_problem(params)).plan)`: the Poisson likelihood's fit.
+
+    With concrete values, a fit that does not converge, or a parameter that has no finite estimate, emits a
+    `ConvergenceWarning`. Under `jit` or `vmap`, read `converged`. For standard errors, call `summary`.
 
     Args:
         make_problem: Builds a dense or sparse `Problem` from the parameters, or a batch of them by `jax.vmap`.
         params: Where to start. Any pytree of numbers.
         observed: The flows, shaped like the plan. For a sparse cost, one per pair, or any matrix.
-        optimizer: Any optax optimiser. By default L-BFGS, with each parameter scaled by its effect on the kernel.
-        tol: The bound on the result's `residual`. By default 1e-5 in float32 and 1e-8 in float64.
+        optimizer: An optax optimiser, but not lookahead, dpsgd, sam or sophia. By default Fisher scoring, or L-BFGS
+            if the parameters are many.
+        tol: The bound on the result's `residual`. By default 1e-5 in float32 and 1e-8 in float64, and Fisher scoring
+            goes on from there while it gains digits fast.
         max_iter: The most steps of the optimiser.
         progress: `True` for a bar, or a function that is called with `(iterations, residual)`.
 
@@ -76,103 +77,83 @@ def fit(
     0.00497
     """
     check_progress(progress)
-    params = jax.tree.map(_parameter, params)
-    likelihood = Likelihood.of(make_problem, params, observed)
-    tol, max_iter = stopping_rule(_default_tolerance(likelihood.observed.dtype) if tol is None else tol, max_iter)
-    run = functools.partial(_minimise, make_problem, optimizer, progress)
-    result = jax.jit(run)(likelihood.observed, params, tol, max_iter)
-    if (values := concrete(result)) is not None and not values.converged:
-        warnings.warn(
-            f"fit did not converge: the residual is {values.residual:.2e} after {values.iterations} steps, and tol is "
-            f"{tol:.2g}. Raise max_iter or tol, start nearer, or check that solve(make_problem(params)) converges.",
-            ConvergenceWarning,
-            stacklevel=2,
+    params = read_params(params)
+    if optimizer is not None:
+        check_optimizer(optimizer, params)
+    model = Model.of(make_problem, params)
+    problem = model.problem(params)
+    likelihood, start = read_likelihood(problem, model.aligned("observed", observed)), Outcome.start(problem)
+    dtypes = [problem.dtype, *(leaf.dtype for leaf in model.layout.leaves)]
+    stopping = _stopping(tol, max_iter, problem.dtype, single=np.float32 in dtypes)
+    report = reporter("fit", progress, stopping.tol)
+    if optimizer is None and _suits_scoring(model, params, likelihood):
+        search = score(model, likelihood, params, start, stopping, report)
+    else:
+        search = descend(model, likelihood, params, start, stopping, report, optimizer)
+    report(search.iterations, search.residual, finished=True)
+
+    loss, converged = _verdict(search, likelihood, stopping.tol)
+    if not is_traced(search) and (complaint := _complaint(model, likelihood, search, stopping, bool(converged))):
+        warnings.warn(complaint, ConvergenceWarning, stacklevel=2)
+        converged = jax.device_put(np.False_)
+    return Fit(jax.device_put(search.params), loss, converged, search.iterations, search.residual)
+
+
+def _suits_scoring(model: Model, params: Params, likelihood: Likelihood) -> bool:
+    """A nonlinear model of some size may be a small network, which has no sharp optimum for scoring to close in on."""
+    return model.is_small(likelihood.observed.size) and (model.layout.size <= 12 or model.is_linear(params))
+
+
+def _stopping(tol: ScalarLike | None, max_iter: ScalarLike, dtype: np.dtype, single: bool) -> Stopping:
+    usual, finest = (1e-5, 1e-7) if single else (1e-8, 1e-11)
+    bound, max_iter = stopping_rule(usual if tol is None else tol, max_iter)
+    return Stopping(bound.astype(dtype), np.array(finest, dtype) if tol is None else bound.astype(dtype), max_iter)
+
+
+@jax.jit
+def _verdict(search: Search, likelihood: Likelihood, tol: Array) -> tuple[Array, Array]:
+    solved = (search.outcome.status == Status.CONVERGED) & (search.loss < np.inf)
+    return search.loss * likelihood.total, solved & (search.residual <= tol) & ~search.fading.any()
+
+
+def _complaint(model: Model, likelihood: Likelihood, search: Search, stopping: Stopping, converged: bool) -> str | None:
+    """What is wrong with the result of a concrete search, if anything is."""
+    loss, residual, steps = float(search.loss), float(search.residual), int(search.iterations)
+    status = Status(int(search.outcome.status))
+    if np.isfinite(loss + residual) and (names := _separated(model, likelihood, search)):
+        return (
+            f"There is no finite estimate of {listed(names)}: the fit only gets better as some flows of 0 are fitted "
+            "more closely (separation). The other estimates are not harmed. Forbid those pairs and drop a parameter."
         )
-    return result
-
-
-def _parameter(leaf: Any) -> Array:
-    array = arrays.numbers("params", leaf)
-    return jnp.asarray(array, arrays.working_dtype(array))
-
-
-def _default_tolerance(dtype: Any) -> float:
-    return 1e-8 if dtype == jnp.float64 else 1e-5
-
-
-def _minimise(
-    make_problem: Callable[[Any], Problem],
-    optimizer: optax.GradientTransformation | None,
-    progress: Progress,
-    observed: Array,
-    params: Any,
-    tol: Array,
-    max_iter: Array,
-) -> Fit:
-    likelihood = Likelihood(make_problem, observed)
-    report = reporter("fit", progress, tol)
-    units = likelihood.units(params)
-    # A user's optimiser sees the user's own parameters, which is what its learning rate and decay refer to.
-    scales = units if optimizer is None else jax.tree.map(jnp.ones_like, params)
-    optimizer = optax.with_extra_args_support(_lbfgs(observed.dtype) if optimizer is None else optimizer)
-
-    def loss(scaled: Any, potential: Array) -> tuple[Array, tuple[Array, Array]]:
-        return likelihood.loss(jax.tree.map(jnp.multiply, scaled, scales), potential)
-
-    def residual(state: _State) -> Array:
-        sizes = jax.tree.map(lambda g, unit, scale: abs(g * unit / scale).max(initial=0), state.gradient, units, scales)
-        return jnp.stack(jax.tree.leaves(sizes)).max().astype(observed.dtype)
-
-    def move(state: _State) -> _State:
-        updates, inner = optimizer.update(
-            state.gradient,
-            state.optimizer,
-            state.params,
-            value=state.loss,
-            grad=state.gradient,
-            value_fn=lambda scaled: loss(scaled, state.potential)[0],
+    if names := model.layout.names(search.fading):
+        return (
+            f"The plan has stopped responding to {listed(names)}. There may be no finite estimate, or it lies at a "
+            "bound, or a limit no longer binds. Try another start, or a simpler model."
         )
-        moved = optax.apply_updates(state.params, updates)
-        still = jnp.stack(jax.tree.leaves(jax.tree.map(jnp.array_equal, moved, state.params))).all()
-        inner = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), inner, state.optimizer)
-        return state._replace(params=moved, optimizer=inner, idle=jnp.where(still, state.idle + 1, 0))
-
-    def step(state: _State) -> _State:
-        # The first pass only evaluates, so that the solver is compiled once here and not again before the loop.
-        state = lax.cond(state.iterations < 0, lambda state: state, move, state)
-        (value, (potential, solved)), gradient = jax.value_and_grad(loss, has_aux=True)(state.params, state.potential)
-        state = _State(
-            state.params, state.optimizer, value, gradient, potential, solved, state.iterations + 1, state.idle
+    if converged:
+        return None
+    if status != Status.CONVERGED:
+        cause = f"after {steps} steps, solve(make_problem(params)) ends as {status.name}. {status.message}"
+    elif not np.isfinite(loss):
+        cause = f"the loss is {loss} after {steps} steps. The plan overflows, or is 0 where there is a flow."
+    elif not np.isfinite(residual):
+        cause = (
+            f"the gradient is not finite after {steps} steps. {INFINITE_FEATURE} Otherwise make_problem has no "
+            "derivative at these parameters, as with a square root at 0, or the plan is too sharp: start elsewhere."
         )
-        report(state.iterations, residual(state))
-        return state
-
-    def unfinished(state: _State) -> Array:
-        hopeful = jnp.isfinite(state.loss) & (residual(state) > tol) & (state.idle < 100)
-        return (state.iterations < 0) | (hopeful & (state.iterations < max_iter))
-
-    scaled = jax.tree.map(jnp.divide, params, scales)
-    inner = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), optimizer.init(scaled))
-    potential = jnp.zeros(jax.eval_shape(make_problem, params).target.shape, observed.dtype)
-    start = _State(
-        scaled, inner, jnp.zeros((), observed.dtype), scaled, potential, jnp.array(False), jnp.int32(-1), jnp.int32(0)
-    )
-    end = lax.while_loop(unfinished, step, start)
-    report(end.iterations, residual(end), finished=True)
-    converged = end.solved & jnp.isfinite(end.loss) & (residual(end) <= tol)
-    return Fit(
-        jax.tree.map(jnp.multiply, end.params, scales),
-        end.loss * likelihood.total,
-        converged,
-        end.iterations,
-        residual(end),
-    )
+    else:
+        advice = "Raise max_iter or tol, or start nearer."
+        if steps < stopping.max_iter:
+            advice = "Steps no longer help, because of rounding, a kink or a bound. Raise tol, or use float64."
+        cause = f"the residual is {residual:.2e} after {steps} steps, and tol is {stopping.tol:.2g}. {advice}"
+    return f"fit did not converge: {cause}"
 
 
-def _lbfgs(dtype: Any) -> optax.GradientTransformation:
-    """Near the optimum the loss changes by less than its rounding, so the line search must go by the slope."""
-    slack = 1e-6 if dtype == jnp.float64 else 1e-4
-    search = optax.scale_by_zoom_linesearch(
-        max_linesearch_steps=30, approx_dec_rtol=slack, initial_guess_strategy="one"
-    )
-    return optax.lbfgs(memory_size=20, linesearch=search)
+def _separated(model: Model, likelihood: Likelihood, search: Search) -> tuple[str, ...]:
+    if not (float(search.outcome.faintest) < FAINT and model.has_jacobian(likelihood.observed.size)):
+        return ()
+    problem, slopes = model.problem(search.params), model.slopes(search.params)
+    local = likelihood.linearise(problem, slopes, search.outcome.potential).on_host()
+    if not np.isfinite(local.gross).all():
+        return ()
+    return model.layout.names(Separation.of(local, resolution(problem.dtype)).parameters)

@@ -1,4 +1,4 @@
-"""The loss that `fit` minimises, and the checks of the observed flows."""
+"""The Poisson likelihood of observed flows under a problem's plan, and its derivatives."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,177 +6,160 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
-from jax import Array
+from jax import Array, lax
 
-from jzot._costs import Entries, Pair, allowed_entries, cost_of
+from jzot._costs import Entries, Pair, cost_of
+from jzot._costs.stored import stored_values, with_stored_costs
+from jzot._fit.model import Slopes, with_leaves
 from jzot._inputs import arrays
-from jzot._inputs.faults import check_feasible_masses, check_values
-from jzot._pairwise import Pairwise
 from jzot._problem import Problem
-from jzot._solution import Status
+from jzot._solution import Solution, Status
 from jzot._solve import solve
-from jzot._solver.marginal import log_or_zero
-from jzot._sparse import Sparse
-from jzot._tools.pytrees import concrete
 
-_PROBES = 16
+
+class Outcome(NamedTuple):
+    """How the solves of a batch of problems went."""
+
+    potential: Array  # the targets', for the next solve to start from
+    status: Array  # the worst of them; CONVERGED if all meet the usual tolerance of `solve`
+    faintest: Array  # the least share of the observed total that a plan gives to an allowed pair with no flow
+
+    @classmethod
+    def start(cls, problem: Problem) -> "Outcome":
+        potential, faintest = np.zeros(problem.target.shape, problem.dtype), np.zeros((), problem.dtype)
+        return cls(*jax.device_put((potential, np.int32(Status.CONVERGED), faintest)))
+
+
+class Linearisation(NamedTuple):
+    """The likelihood near some parameters. Vectors run over the stored pairs of all problems."""
+
+    loss: Array
+    observed: Array  # as shares of the observed total
+    fitted: Array  # in the same unit
+    jacobian: Array  # of the log plan, with a column for each parameter, and zeros on forbidden pairs
+    gross: Array  # the size that each column would have if its terms did not cancel, which sets its rounding
+    plan: Any
+    outcome: Outcome
+
+    @property
+    def weights(self) -> Array:
+        """A pair counts if it has a flow or should have one."""
+        return (self.observed + self.fitted) / 2
+
+    def on_host(self) -> "Linearisation":
+        """With its numbers in NumPy and float64."""
+        *numbers, plan, outcome = self
+        return Linearisation._make([*(np.asarray(array, np.float64) for array in numbers), plan, outcome])
 
 
 class Likelihood(NamedTuple):
-    """`observed` has the shape of the plan's values, with a leading axis if `make_problem` gives a batch."""
+    """Both fields have the shape of the plan's values, with leading axes for a batch of problems."""
 
-    make_problem: Callable[[Any], Problem]
     observed: Array
-
-    @classmethod
-    def of(cls, make_problem: Callable[[Any], Problem], params: Any, observed: Any) -> "Likelihood":
-        problem = make_problem(params)
-        if not isinstance(problem, Problem):
-            raise TypeError(f"make_problem must return a jzot.Problem, not {type(problem).__name__}.")
-        if isinstance(problem.cost, Pairwise):
-            raise TypeError(
-                "fit needs a flow for each pair, which a Pairwise cost cannot hold. Give a Sparse or dense cost, or "
-                "minimise a loss of your own on solve(problem) with optax."
-            )
-        observed = _aligned(problem, observed)
-        if (values := concrete((problem, observed))) is not None:
-            with jax.ensure_compile_time_eval():
-                _check(*values)
-        return cls(make_problem, jnp.asarray(observed, problem.dtype))
+    forbidden: Array  # by an infinite cost at the start; `w * inf` must go on forbidding whatever w becomes
 
     @property
     def total(self) -> Array:
-        return jnp.where(self.observed.any(), self.observed.sum(), 1)
+        total = self.observed.sum()
+        return jnp.where(total == 0, 1, total)
 
-    def loss(self, params: Any, init: Array) -> tuple[Array, tuple[Array, Array]]:
-        """KL(observed | plan) over the observed total; the target potentials; and whether every solve converged."""
-        problem = self.make_problem(params)
-        losses, potential, solved = _each(_divergence, problem)(problem, self.observed, init)
-        return losses.sum() / self.total, (potential, solved.all())
+    def loss(self, problem: Problem, init: Array) -> tuple[Array, Outcome]:
+        """KL(observed | plan) over the observed total."""
+        problem = self.cleared(problem)
+        solution, log_plan = each(_solve_in_logs, problem, "reverse")(problem, init)
+        return self._divergence(log_plan), self._outcome(solution, log_plan)
 
-    def units(self, params: Any) -> Any:
-        """For each parameter, the change that moves the log kernel by about 1 on a typical pair."""
+    @jax.jit
+    def linearise(self, problem: Problem, slopes: Slopes, init: Array) -> Linearisation:
+        def logs(leaves: list[Array | None]) -> tuple[tuple[Array, ...], Solution]:
+            moved = self.cleared(with_leaves(problem, leaves))
+            solution, log_plan = each(_solve_in_logs, moved, "forward")(moved, init)
+            epsilon = lax.stop_gradient(moved.epsilon).astype(log_plan.dtype)
+            terms = stored_values(moved.cost), solution.source_potential, solution.target_potential
+            in_logs = (term.astype(epsilon.dtype) / _trailing(epsilon, term.ndim) for term in terms)
+            return (log_plan, *in_logs), solution
 
-        def logs(params: Any) -> Array:
-            problem = self.make_problem(params)
-            return _each(_log_kernel, problem)(problem)
+        leaves = [None if slope is None else leaf for leaf, slope in zip(jax.tree.leaves(problem), slopes, strict=True)]
+        (log_plan, *_), changes, solution = jax.vmap(
+            lambda slope: jax.jvp(logs, (leaves,), (slope,), has_aux=True), out_axes=(None, 0, None)
+        )(slopes)
+        observed, fitted = self.observed / self.total, jnp.exp(log_plan) / self.total
+        # At a large gamma the potentials can shift far in opposite directions, which only float32 cannot bear.
+        share = (1e-6 if log_plan.dtype == jnp.float64 else 1) / self.total
+        marginals = share * solution.source_marginal, share * solution.target_marginal
+        weights = (observed + fitted, observed + fitted, *marginals)
+        squares = sum(
+            jnp.where(weight[None] > 0, weight[None] * change**2, 0).reshape(len(change), -1).sum(axis=1)
+            for weight, change in zip(weights, changes, strict=True)
+        )
+        jacobian = changes[0].reshape(len(changes[0]), -1).T
+        loss, gross, outcome = self._divergence(log_plan), jnp.sqrt(squares / 2), self._outcome(solution, log_plan)
+        return Linearisation(loss, observed.ravel(), fitted.ravel(), jacobian, gross, solution.plan, outcome)
 
-        values, pull_back = jax.vjp(logs, params)
-        allowed = values > -jnp.inf
-        weights = jnp.sqrt((self.observed / self.total + allowed / allowed.sum().clip(1)) / 2).astype(values.dtype)
+    def cleared(self, problem: Problem) -> Problem:
+        """With a constant `inf` as the cost of each pair that takes no part, so that no derivative passes there."""
+        costs = stored_values(problem.cost)
+        unused = each(log_plan_at, problem)(problem) == -jnp.inf
+        return with_stored_costs(problem, jnp.where(unused | (self.forbidden & ~jnp.isfinite(costs)), jnp.inf, costs))
 
-        # Random signs give the squared norms of all columns of the Jacobian at once (Hutchinson's estimate).
-        def probe(key: Array) -> Any:
-            return pull_back(weights * jax.random.rademacher(key, values.shape, values.dtype))[0]
+    def _divergence(self, log_plan: Array) -> Array:
+        observed, seen = self.observed, self.observed > 0
+        # Term by term, a good fit keeps its digits. An unobserved pair just adds its plan.
+        log_ratio = jnp.where(seen, log_plan - jnp.log(jnp.where(seen, observed, 1)), 0)
+        close = log_ratio < 1
+        terms = jnp.where(
+            seen & close,
+            observed * (jnp.expm1(jnp.where(close, log_ratio, 0)) - log_ratio),
+            jnp.exp(log_plan) - observed * (1 + log_ratio),
+        )
+        return jnp.where(observed >= 0, terms, jnp.nan).sum() / self.total
 
-        def unit(samples: Array) -> Array:
-            size = jnp.sqrt(jnp.mean(samples**2, axis=0))
-            return jnp.where((size > 0) & (size < jnp.inf), 1 / size, 1)
-
-        return jax.tree.map(unit, jax.lax.map(probe, jax.random.split(jax.random.key(0), _PROBES)))
-
-
-def _each(function: Callable[..., Any], problem: Problem) -> Callable[..., Any]:
-    return jax.vmap(function) if problem.source.ndim > 1 else function
+    def _outcome(self, solution: Solution, log_plan: Array) -> Outcome:
+        enough = (solution.status <= Status.STALLED) & (solution.residual <= arrays.default_tolerance(log_plan.dtype))
+        status = jnp.where(enough, int(Status.CONVERGED), solution.status).max().astype(jnp.int32)
+        faintest = jnp.where((self.observed == 0) & (log_plan > -jnp.inf), log_plan, jnp.inf).min()
+        return Outcome(solution.target_potential, status, jnp.exp(faintest) / self.total)
 
 
-def _values(matrix: Any) -> Array:
-    return matrix.values if isinstance(matrix, Sparse) else matrix
+def each(function: Callable[..., Any], problem: Problem, *options: Any) -> Callable[..., Any]:
+    """`function(*arguments, *options)`, mapped over the axes of a batch of problems."""
+
+    def mapped(*arguments: Any) -> Any:
+        return function(*arguments, *options)
+
+    for _ in problem.source.shape[:-1]:
+        mapped = jax.vmap(mapped)
+    return mapped
 
 
-def _log_kernel(problem: Problem, potentials: list[Array] | None = None) -> Array:
-    """The log of `prior * exp((f + g - cost) / epsilon)`, which is finite even where that underflows."""
+def log_plan_at(problem: Problem, potentials: tuple[Array, ...] | None = None) -> Array:
+    """The log of the plan at these potentials, or at 0. It is finite even where the plan underflows."""
     if potentials is None:
-        potentials = [
-            jnp.where(mass > 0, 0, -jnp.inf).astype(problem.dtype) for mass in (problem.source, problem.target)
-        ]
+        masses = problem.source, problem.target
+        potentials = tuple(jnp.where(mass > 0, 0, -jnp.inf).astype(problem.dtype) for mass in masses)
 
     def entry(pair: Pair, f: Array, g: Array) -> Array:
-        allowed = (pair.cost != jnp.inf) & (f != -jnp.inf) & (g != -jnp.inf)
+        allowed = pair.allowed & (f != -jnp.inf) & (g != -jnp.inf)
         gap = jnp.where(allowed, f + g - pair.cost, 0)
-        return jnp.where(allowed, gap / jnp.asarray(problem.epsilon, gap.dtype) + pair.log_prior, -jnp.inf)
+        log_plan = gap / jnp.asarray(problem.epsilon, gap.dtype) + pair.log_prior
+        if pair.capacity is not None:
+            limited = allowed & (pair.capacity < jnp.inf)
+            log_capacity = jnp.log(jnp.where(limited, pair.capacity, 1))
+            log_plan = jnp.where(limited & (log_plan > log_capacity), log_capacity, log_plan)
+        return jnp.where(allowed, log_plan, -jnp.inf)
 
-    return _values(cost_of(problem).matrix(Entries(entry, *potentials)))
-
-
-def _divergence(problem: Problem, observed: Array, init: Array) -> tuple[Array, Array, Array]:
-    # The optimiser needs a loss that is smooth well below its own tolerance.
-    usual = arrays.default_tolerance(problem.dtype)
-    solution = solve(problem, init=init, tol=max(usual / 100, 8 * float(jnp.finfo(problem.dtype).eps)))
-    log_plan = _log_kernel(problem, [solution.source_potential, solution.target_potential])
-    seen = observed > 0
-    # Term by term, a good fit keeps its digits. An unobserved pair just adds its plan.
-    log_ratio = jnp.where(seen, log_plan - log_or_zero(observed, seen), 0)
-    close = log_ratio < 1
-    terms = jnp.where(
-        seen & close,
-        observed * (jnp.expm1(jnp.where(close, log_ratio, 0)) - log_ratio),
-        jnp.exp(log_plan) - observed * (1 + log_ratio),
-    )
-    solved = (solution.status <= Status.STALLED) & (solution.residual <= usual)
-    return jnp.where(observed >= 0, terms, jnp.nan).sum(), solution.target_potential, solved
+    return stored_values(cost_of(problem).matrix(Entries(entry, *potentials)))
 
 
-def _aligned(problem: Problem, observed: Any) -> arrays.Numbers:
-    """The flows as an array shaped like the cost's values."""
-    cost = problem.cost
-    shape = _values(cost).shape
-    is_sparse = isinstance(observed, Sparse) or scipy.sparse.issparse(observed)
-    observed = observed if is_sparse else arrays.numbers("observed", observed)
-    if is_sparse and observed.shape != problem.shape:
-        raise ValueError(f"observed has shape {observed.shape}, but the plan has shape {problem.shape}.")
-    if isinstance(cost, Sparse) and observed.shape == cost.shape and len(shape) == 1:
-        return _on_pairs(problem, cost, observed)
-    if is_sparse:
-        same_pairs = (
-            isinstance(cost, Sparse)
-            and isinstance(observed, Sparse)
-            and np.array_equal((cost.rows, cost.cols), (observed.rows, observed.cols))
-        )
-        observed = observed.values if same_pairs else arrays.numbers("observed", observed.todense())
-    arrays.check_shape("observed", observed, shape, f"the plan's values have shape {shape}")
-    return observed
+def solver_tolerance(dtype: Any) -> float:
+    """The optimiser needs a loss that is smooth well below its own tolerance."""
+    return max(arrays.default_tolerance(dtype) / 100, 8 * float(jnp.finfo(dtype).eps))
 
 
-def _on_pairs(problem: Problem, cost: Sparse, observed: Any) -> np.ndarray:
-    """Look up a matrix of flows at the pairs of a sparse cost."""
-    if concrete((problem, observed)) is None:
-        raise TypeError("Under jit or vmap, give observed as a vector with one flow for each pair of the sparse cost.")
-    if isinstance(observed, Sparse):
-        used = np.asarray(observed.values) != 0
-        values, rows, columns = (np.asarray(each)[used] for each in (observed.values, observed.rows, observed.cols))
-        observed = scipy.sparse.coo_array((values, (rows, columns)), shape=observed.shape)
-    flows = scipy.sparse.csr_array(observed if scipy.sparse.issparse(observed) else np.asarray(observed), dtype=float)
-    check_values(problem)
-    allowed = allowed_entries(problem)
-    pairs = np.asarray(cost.rows)[allowed], np.asarray(cost.cols)[allowed]
-    values = np.zeros(len(allowed))
-    values[allowed] = flows[pairs]
-    elsewhere = flows - scipy.sparse.csr_array((np.nan_to_num(values[allowed]), pairs), shape=cost.shape)
-    if np.isfinite(values).all() and elsewhere.count_nonzero():
-        pair = tuple(int(index[0]) for index in elsewhere.nonzero())
-        raise _forbidden_flow(pair, flows[pair])
-    return values
+def _solve_in_logs(problem: Problem, init: Array, autodiff: str) -> tuple[Solution, Array]:
+    solution = solve(problem, init=init, tol=solver_tolerance(problem.dtype), autodiff=autodiff)
+    return solution, log_plan_at(problem, (solution.source_potential, solution.target_potential))
 
 
-def _check(problem: Problem, observed: arrays.Numbers) -> None:
-    arrays.refuse("observed", observed, ~((observed >= 0) & (observed < np.inf)), "must be finite and not negative")
-    batched = problem.source.ndim > 1
-    for index in np.ndindex(problem.source.shape[:-1]):
-        member = jax.tree.map(lambda leaf, index=index: leaf[index], problem)
-        check_values(member)
-        check_feasible_masses(member)
-        flows = np.asarray(observed)[index]
-        if (stray := np.argwhere((flows > 0) & (np.asarray(_log_kernel(member)) == -np.inf))).size:
-            first = pair = tuple(stray[0].tolist())
-            if isinstance(member.cost, Sparse):
-                pair = int(member.cost.rows[first]), int(member.cost.cols[first])
-            raise _forbidden_flow(pair, flows[first], f" of problem {index[0]}" if batched else "")
-
-
-def _forbidden_flow(pair: tuple, flow: float, where: str = "") -> ValueError:
-    return ValueError(
-        f"observed has a flow of {flow:g} on pair {pair}{where}, which is forbidden or has an end of mass 0, so no "
-        "plan can explain it. Allow the pair, or set its flow to 0."
-    )
+def _trailing(array: Array, ndim: int) -> Array:
+    return array.reshape(array.shape + (1,) * (ndim - array.ndim))

@@ -1,0 +1,91 @@
+"""A pytree of parameters as one vector, with a name for each entry."""
+
+import itertools
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jzot._inputs import arrays
+from jzot._inputs.arrays import Numbers
+from jzot._tools.pytrees import is_traced
+
+Params: TypeAlias = Any  # any pytree of numbers
+
+
+def read_params(params: Params) -> Params:
+    """With every leaf a float array."""
+
+    def floats(leaf: Any) -> Numbers:
+        array = arrays.numbers("params", leaf)
+        return array.astype(arrays.working_dtype(array))
+
+    params = jax.tree.map(floats, params)
+    layout = Layout.of(params)
+    if not layout.size:
+        raise ValueError("params holds no number, so there is nothing to fit.")
+    if isinstance(vector := layout.flatten(params), np.ndarray) and np.isnan(vector).any():
+        raise ValueError(f"params must not be NaN, as it is for {listed(layout.names(np.isnan(vector)))}.")
+    return params
+
+
+class Layout(NamedTuple):
+    """Unlike `ravel_pytree`, this works in NumPy where it can, and so compiles nothing."""
+
+    structure: Any
+    leaves: tuple[jax.ShapeDtypeStruct, ...]
+
+    @classmethod
+    def of(cls, params: Params) -> "Layout":
+        leaves, structure = jax.tree.flatten(params)
+        return cls(structure, tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves))
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(leaf.shape) for leaf in self.leaves)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(*(leaf.dtype for leaf in self.leaves))
+
+    def flatten(self, params: Params) -> Numbers:
+        xp = namespace(params)
+        return xp.concatenate([xp.asarray(leaf, self.dtype).ravel() for leaf in jax.tree.leaves(params)])
+
+    def unflatten(self, vectors: Numbers) -> Params:
+        """Leading axes are kept."""
+        vectors = namespace(vectors).asarray(vectors)
+        bounds = itertools.pairwise(np.cumsum([0, *(math.prod(leaf.shape) for leaf in self.leaves)]))
+        return self.structure.unflatten(
+            vectors[..., start:end].reshape(vectors.shape[:-1] + leaf.shape).astype(leaf.dtype)
+            for leaf, (start, end) in zip(self.leaves, bounds, strict=True)
+        )
+
+    def names(self, chosen: Numbers | None = None) -> tuple[str, ...]:
+        """Such as `per_km`, `tariffs[2]` or `params[0]`, for all entries or for those of a mask."""
+        names = []
+        for path, leaf in jax.tree.leaves_with_path(self.structure.unflatten(self.leaves)):
+            stem = "".join(map(_step, path))
+            stem = stem[1:] if stem.startswith(".") else f"params{stem}"
+            names += [stem + (str(list(index)) if index else "") for index in np.ndindex(leaf.shape)]
+        return tuple(names if chosen is None else itertools.compress(names, np.asarray(chosen)))
+
+
+def _step(key: Any) -> str:
+    name = getattr(key, "key", None)
+    return f".{name}" if isinstance(name, str) else str(key)
+
+
+def listed(names: Iterable[str], most: int = 12) -> str:
+    *others, last = names
+    if len(others) >= most:
+        others, last = others[:most], f"{len(others) + 1 - most} more"
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def namespace(tree: Any) -> Any:
+    """`jax.numpy` for traced values, and otherwise NumPy, which has nothing to compile."""
+    return jnp if is_traced(tree) else np

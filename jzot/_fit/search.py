@@ -1,0 +1,24 @@
+"""What the two ways of searching for the parameters are given, and what they find."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from jzot._fit.likelihood import Outcome
+from jzot._fit.parameters import Params
+from jzot._inputs.arrays import Numbers
+
+
+class Stopping(NamedTuple):
+    tol: Array
+    aim: Numbers  # a residual below `tol` to go on towards, for as long as each step halves it
+    max_iter: Array
+
+
+class Search(NamedTuple):
+    params: Params
+    loss: Array  # per unit of observed mass
+    residual: Array
+    iterations: Array
+    outcome: Outcome
+    fading: Array  # for each parameter, whether it has run off to where it has no effect
