@@ -91,6 +91,9 @@ class PairwiseCost:
     def matrix(self, entries: Entries) -> "PairwiseMatrix":
         return PairwiseMatrix(self, entries)
 
+    def stored(self, entries: Entries) -> Array:
+        return self.fold(entries, lambda block, *_: (None, block))[1]
+
     def matrix_shardings(self, by_rows: Any, replicated: Any) -> "PairwiseMatrix":
         cost = dataclasses.replace(self, x=by_rows, y=replicated, constants=replicated, capacity=replicated)
         return PairwiseMatrix(cost, Entries(replicated, by_rows, replicated))
@@ -129,6 +132,11 @@ class PairwiseMatrix:
         return self.cost.shape[::-1] if self.transposed else self.cost.shape
 
     @property
+    def batch(self) -> tuple[int, ...]:
+        """The leading axes that `vmap` has added."""
+        return jax.tree.leaves(self.entries.targets)[0].shape[:-1]
+
+    @property
     def dtype(self) -> Any:
         return self.cost.dtype
 
@@ -144,7 +152,7 @@ class PairwiseMatrix:
 
     def todense(self) -> Array:
         """The whole array."""
-        if jax.tree.leaves(self.entries.targets)[0].ndim > 1:
+        if self.batch:
             return jax.vmap(PairwiseMatrix.todense)(self)
         matrix = self.cost.call_compiled(_store, self)
         return matrix.T if self.transposed else matrix
@@ -209,6 +217,6 @@ def _multiply(matrix: PairwiseMatrix, other: Array) -> Array:
 
 def _store(matrix: PairwiseMatrix) -> Array:
     def blocks(matrix: PairwiseMatrix) -> Array:
-        return matrix.cost.fold(matrix.entries, lambda block, *_: (None, block))[1]
+        return matrix.cost.stored(matrix.entries)
 
     return with_automatic_axes(blocks, matrix.cost.x, lambda by_rows, _: by_rows)(matrix)

@@ -11,13 +11,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.extend.core import Jaxpr, Literal, Var
+from jax.extend.core import Jaxpr
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jzot._costs.fingerprint import Fingerprint, fingerprint
+from jzot._costs.rewriting import type_of, with_short_sums_written_out, without_scalars
 from jzot._pairwise import is_array
 from jzot._tools.sharding import explicit_rows, with_explicit_axes
 
@@ -52,12 +51,12 @@ class Program:
         traced, result = jax.make_jaxpr(lambda weights, x, y: filled(weights)(x, y), return_shape=True)(weights, *pair)
         if getattr(result, "shape", None) != ():
             raise ValueError(f"cost_fn must return a scalar for one source and one target, but returned {result}.")
-        jaxpr, scalars = _without_scalars(traced.jaxpr)
+        jaxpr, scalars = without_scalars(with_short_sums_written_out(traced.jaxpr))
         constants = [*scalars, *traced.consts, *weights.values()]
-        inputs = [_type_of(constant) for constant in constants], *pair
+        inputs = [type_of(jax.typeof(constant)) for constant in constants], *pair
         # A function that closes over tracers cannot be pickled, and keeping it would leak them.
         closed = any(isinstance(constant, jax.core.Tracer) for constant in traced.consts)
-        kept = None if closed else filled(jax.tree.map(_type_of, weights))
+        kept = None if closed else filled({index: type_of(jax.typeof(leaf)) for index, leaf in weights.items()})
         by_rows = explicit_rows(x, y, constants)
         return cls(fingerprint(jaxpr, inputs), by_rows, jaxpr, inputs, len(scalars), kept), constants
 
@@ -145,34 +144,6 @@ def _trace_again(cost_fn: Any, x: Any, y: Any, digest: str) -> Program:
         return program
     # The rest of the solution is still good, so the error waits until the plan is used.
     return dataclasses.replace(program, fingerprint=Fingerprint(digest, (object(),)), jaxpr=None)
-
-
-def _without_scalars(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
-    """Turn the floats written in a jaxpr into its first inputs, so that new values need no new compilation."""
-    scalars: dict[Var, np.ndarray] = {}
-
-    def lifted(atom: Any) -> Any:
-        dtype = getattr(atom.aval, "dtype", bool)
-        if not (isinstance(atom, Literal) and jnp.issubdtype(dtype, jnp.floating)):
-            return atom
-        scalars[variable := Var(atom.aval)] = np.asarray(atom.val, dtype)
-        return variable
-
-    # XLA makes a known power, such as 2.0, many times cheaper.
-    equations = [
-        equation if equation.primitive is lax.pow_p else equation.replace(invars=list(map(lifted, equation.invars)))
-        for equation in jaxpr.eqns
-    ]
-    inputs = [*scalars, *jaxpr.constvars, *jaxpr.invars]
-    return jaxpr.replace(constvars=[], invars=inputs, eqns=equations), list(scalars.values())
-
-
-def _type_of(array: Any) -> jax.ShapeDtypeStruct:
-    kind = jax.typeof(array)
-    sharding = None if kind.sharding.mesh.empty else kind.sharding
-    return jax.ShapeDtypeStruct(
-        kind.shape, kind.dtype, sharding=sharding, weak_type=kind.weak_type, manual_axis_type=kind.manual_axis_type
-    )
 
 
 def _type_of_point(points: Any) -> jax.ShapeDtypeStruct:

@@ -1,3 +1,8 @@
 """The tools that training code reaches for."""
 
-__all__: list[str] = []
+from jzot._training.debiasing import Divergence, divergence
+from jzot._training.distance import squared_distance
+from jzot._training.sampling import sample
+from jzot._training.scale import cost_scale
+
+__all__ = ["Divergence", "cost_scale", "divergence", "sample", "squared_distance"]

@@ -7,10 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jzot._costs.rewriting import MOST_TERMS
 from jzot._inputs import arrays
-
-# Up to this many coordinates, their differences are quicker than a product, and lose no digits.
-_LONGEST_WRITTEN_OUT = 4
 
 
 def squared_distance(x: ArrayLike, y: ArrayLike) -> Array:
@@ -30,7 +28,8 @@ def squared_distance(x: ArrayLike, y: ArrayLike) -> Array:
         )
     dtype = arrays.working_dtype(x, y)
     x, y = (jnp.asarray(point, dtype).ravel() for point in (x, y))
-    if 0 < len(x) <= _LONGEST_WRITTEN_OUT:
+    # So few differences are quicker than a product, and lose no digits.
+    if 0 < len(x) <= MOST_TERMS:
         return functools.reduce(jnp.add, ((x[k] - y[k]) ** 2 for k in range(len(x))))
     centre = _centre(lax.stop_gradient(x), lax.stop_gradient(y))
     x, y = x - centre, y - centre

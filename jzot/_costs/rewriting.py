@@ -1,0 +1,90 @@
+"""Changes to a traced cost function that keep its value, and spare compilations or time."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+
+# XLA fuses this many terms into the loop over pairs. More are slower than its own reduction.
+MOST_TERMS = 4
+_ELEMENTWISE = {lax.abs_p, lax.add_p, lax.div_p, lax.integer_pow_p, lax.mul_p, lax.pow_p, lax.square_p, lax.sub_p}
+
+
+def without_scalars(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
+    """Turn the floats written in a jaxpr into its first inputs, so that new values need no new compilation."""
+    scalars: dict[Var, np.ndarray] = {}
+
+    def lifted(atom: Any) -> Any:
+        dtype = getattr(atom.aval, "dtype", bool)
+        if not (isinstance(atom, Literal) and jnp.issubdtype(dtype, jnp.floating)):
+            return atom
+        scalars[variable := Var(atom.aval)] = np.asarray(atom.val, dtype)
+        return variable
+
+    # XLA makes a known power, such as 2.0, many times cheaper.
+    equations = [
+        equation if equation.primitive is lax.pow_p else equation.replace(invars=list(map(lifted, equation.invars)))
+        for equation in jaxpr.eqns
+    ]
+    inputs = [*scalars, *jaxpr.constvars, *jaxpr.invars]
+    return jaxpr.replace(constvars=[], invars=inputs, eqns=equations), list(scalars.values())
+
+
+def with_short_sums_written_out(jaxpr: Jaxpr) -> Jaxpr:
+    """Replace each sum of a few coordinates by additions.
+
+    XLA vectorises a reduction along the axis that it sums. Over two coordinates, it therefore starts a loop for each
+    pair of points, which costs ten times the arithmetic. Additions are vectorised across the pairs.
+    """
+    makers = {equation.outvars[0]: equation for equation in jaxpr.eqns if equation.primitive in _ELEMENTWISE}
+    equations = [_written_out(equation, makers) for equation in jaxpr.eqns]
+    return jaxpr if equations == jaxpr.eqns else jaxpr.replace(eqns=equations)
+
+
+def _written_out(equation: JaxprEqn, makers: dict[Any, JaxprEqn]) -> JaxprEqn:
+    if equation.primitive.name == "jit":
+        closed = equation.params["jaxpr"]
+        if (inner := with_short_sums_written_out(closed.jaxpr)) is not closed.jaxpr:
+            return equation.replace(params=equation.params | {"jaxpr": closed.replace(jaxpr=inner)})
+    if equation.primitive is not lax.reduce_sum_p:
+        return equation
+    terms, total = (type_of(atom.aval) for atom in (*equation.invars, *equation.outvars))
+    if total.shape or terms.ndim != 1 or not 1 < terms.size <= MOST_TERMS or terms.dtype not in ("float32", "float64"):
+        return equation
+
+    # Each term is computed by itself, or XLA would store them all first.
+    steps, inputs = _ancestry(equation.invars[0], makers)
+
+    def add_up(*arrays: Array) -> Array:
+        def term(index: int) -> Array:
+            values = {id(atom): array.ravel()[index % array.size] for atom, array in zip(inputs, arrays, strict=True)}
+            for step in steps:
+                values[id(step.outvars[0])] = step.primitive.bind(*(values[id(v)] for v in step.invars), **step.params)
+            return values[id(equation.invars[0])]
+
+        return functools.reduce(jnp.add, map(term, range(terms.size)))
+
+    (call,) = jax.make_jaxpr(lambda *arrays: jax.jit(add_up)(*arrays))(*(type_of(atom.aval) for atom in inputs)).eqns
+    return call.replace(invars=inputs, outvars=equation.outvars)
+
+
+def _ancestry(result: Any, makers: dict[Any, JaxprEqn]) -> tuple[list[JaxprEqn], list[Any]]:
+    """The elementwise equations that lead to a result, in their order, and what they start from."""
+    steps, needed = [], {id(result): result}
+    for variable, equation in reversed(makers.items()):
+        if needed.pop(id(variable), None) is not None:
+            steps.append(equation)
+            needed |= {id(atom): atom for atom in equation.invars}
+    return steps[::-1], list(needed.values())
+
+
+def type_of(kind: Any) -> jax.ShapeDtypeStruct:
+    """What `jax.typeof` says of an array, in the form that tracing takes."""
+    sharding = None if kind.sharding.mesh.empty else kind.sharding
+    return jax.ShapeDtypeStruct(
+        kind.shape, kind.dtype, sharding=sharding, weak_type=kind.weak_type, manual_axis_type=kind.manual_axis_type
+    )

@@ -1,0 +1,33 @@
+"""Storing a pairwise cost that is small."""
+
+import math
+from typing import Any
+
+from jax import Array
+from jax.tree_util import Partial
+
+from jzot._costs import Entries, Pair, call_compiled, cost_of
+from jzot._problem import Problem
+from jzot._tools.sharding import with_automatic_axes
+
+# 64 MB in float32. A solve and its gradient hold a few such arrays.
+MOST_PAIRS = 2**24
+
+
+def stored_if_small(problem: Problem) -> Problem:
+    """For a pairwise cost. A sweep over a stored kernel is several times quicker, since it takes no `exp`."""
+    if math.prod(problem.shape) > MOST_PAIRS:
+        return problem
+    return problem.replace(cost=call_compiled(_store, problem))
+
+
+def _store(problem: Problem) -> Array:
+    def compute(problem: Any) -> Array:
+        cost: Any = cost_of(problem)
+        return cost.stored(Entries(Partial(_cost)))
+
+    return with_automatic_axes(compute, problem.cost, lambda by_rows, _: by_rows)(problem)
+
+
+def _cost(pair: Pair, *_: Any) -> Array:
+    return pair.cost

@@ -1,0 +1,157 @@
+"""The Sinkhorn divergence, from three solves.
+
+With J the objective of a `Problem` whose prior is the product of its masses,
+
+    divergence(x, y) = J(x, y) - J(x, x) / 2 - J(y, y) / 2
+
+This is the divergence of OTT-JAX. Its further term, in the difference of the totals, only cancels constants that J
+leaves out.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+
+from jzot._costs import Entries, Pair, call_compiled, cost_of
+from jzot._costs.blocks import varying_like
+from jzot._costs.storing import stored_if_small
+from jzot._inputs import arrays
+from jzot._pairwise import Pairwise
+from jzot._problem import Problem
+from jzot._solution import Solution
+from jzot._solve import solve
+from jzot._tools.sharding import with_automatic_axes
+
+_MOST_STEPS = 20
+
+
+class Divergence(NamedTuple):
+    """What `divergence` returns.
+
+    Attributes:
+        value: The divergence.
+        converged: Whether all three solves met their tolerance.
+    """
+
+    value: Array
+    converged: Array
+
+
+def divergence(
+    cost_fn: Callable[[Any, Any], Array],
+    x: Any,
+    y: Any,
+    source: ArrayLike | None = None,
+    target: ArrayLike | None = None,
+    *,
+    epsilon: ArrayLike,
+    gamma: ArrayLike = math.inf,
+    **solve_options: Any,
+) -> Divergence:
+    """The debiased Sinkhorn divergence between two clouds of points: a smooth loss that is 0 when they are equal.
+
+    Args:
+        cost_fn: The cost of two points, as in `Pairwise`. It is also applied within each cloud.
+        x: The first cloud: a pytree of arrays, with the points along their first axes.
+        y: The second.
+        source: The masses of `x`. By default they are equal, and sum to 1.
+        target: Those of `y`, likewise.
+        epsilon: The weight of the entropy, in the cost's units.
+        gamma: How firmly both sides hold to their masses. A scalar; if it is finite, their totals may differ.
+        **solve_options: Passed to each `solve`, except that `init` is only for the one between `x` and `y`.
+
+    >>> from jzot import squared_distance
+    >>> x = jnp.array([0.0, 1.0, 3.0])
+    >>> round(float(divergence(squared_distance, x, x + 2, epsilon=1).value), 3)
+    4.0
+    """
+    cost = Pairwise(cost_fn, x, y)
+    arrays.check_shape("gamma", arrays.numbers("gamma", gamma), (), "it holds for both sides, so it must be a scalar")
+    masses = (
+        np.ones(size, np.int8) if mass is None else mass
+        for mass, size in zip((source, target), cost.shape, strict=True)
+    )
+    problem = Problem(cost, *masses, epsilon=epsilon, gamma=gamma, source_gamma=gamma)
+    source, target = _masses(problem, source is None, target is None)
+
+    def term(x: Any, y: Any, source: Array, target: Array) -> Problem:
+        epsilon = jnp.asarray(problem.epsilon, source.dtype)
+        shifted = Pairwise(Partial(_with_prior, cost_fn), (x, epsilon * _log(source)), (y, epsilon * _log(target)))
+        return stored_if_small(problem.replace(cost=shifted, source=source, target=target))
+
+    def within(name: str, points: Any, masses: Array) -> Solution:
+        try:
+            symmetric = term(points, points, masses, masses)
+            return solve(symmetric, **solve_options | {"init": call_compiled(_symmetric_start, symmetric)})
+        except (TypeError, ValueError) as error:
+            error.add_note(f"divergence was comparing {name} with itself.")
+            raise
+
+    between = solve(term(cost.x, cost.y, source, target), **solve_options)
+    first, second = within("x", cost.x, source), within("y", cost.y, target)
+    value = ((between.objective - first.objective) + (between.objective - second.objective)) / 2
+    return Divergence(value, between.converged & first.converged & second.converged)
+
+
+def _masses(problem: Problem, *uniform: bool) -> list[Array]:
+    masses = [mass.astype(problem.dtype) for mass in (problem.source, problem.target)]
+    masses = [mass / len(mass) if default else mass for mass, default in zip(masses, uniform, strict=True)]
+    # Exact totals can only move together, so a change of one alone has no derivative of its own. It counts as half a
+    # change of both, which keeps the gradient 0 at equal inputs. The values stay as they are.
+    logs = [_log(mass.sum()) for mass in masses]
+    excess = jnp.where(problem.gamma == jnp.inf, logs[0] - logs[1], 0) / 2
+    excess -= lax.stop_gradient(excess)
+    return [masses[0] * jnp.exp(-excess), masses[1] * jnp.exp(excess)]
+
+
+def _log(mass: Array) -> Array:
+    """Masses of 0 take no part, and bad ones are for `solve` to name."""
+    return jnp.log(jnp.where((mass > 0) & (mass < jnp.inf), mass, 1))
+
+
+def _with_prior(cost_fn: Callable[[Any, Any], Array], x: tuple[Any, Array], y: tuple[Any, Array]) -> Array:
+    return jnp.asarray(cost_fn(x[0], y[0]), x[1].dtype) - (x[1] + y[1])
+
+
+def _symmetric_start(problem: Problem) -> Array:
+    """The potential of a cloud against itself, from the equation `u = (K @ (mass * u)) ** -pull` for its scaling.
+
+    The plan is nearly diagonal, which is where alternating updates crawl. For a positive definite kernel, a damped step
+    on this equation cuts the error to a third, whatever epsilon is. For any other cost the result is only a guess.
+    """
+
+    def compute(problem: Problem) -> Array:
+        cost = cost_of(problem)
+        mass, epsilon, gamma = (jnp.asarray(v, cost.dtype) for v in (problem.source, problem.epsilon, problem.gamma))
+        pull, logs = 1 - 1 / (1 + gamma), _log(mass)
+        kernel = cost.kernel(Entries(Partial(_kernel, 1 / epsilon), logs, logs))
+
+        def shortfall(potential: Array) -> Array:
+            rows = kernel.sweep(mass * jnp.exp(potential), lambda rows, _: rows, mass)[0]
+            return jnp.where(mass > 0, -pull * _log(rows) - potential, 0)
+
+        def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            count, potential, _ = state
+            # The first step is exact for a diagonal kernel.
+            change = shortfall(potential) / (1 + jnp.where(count == 0, pull, pull / 2))
+            return count + 1, potential + change, abs(change).max()
+
+        def unsettled(state: tuple[Array, Array, Array]) -> Array:
+            return (state[0] < _MOST_STEPS) & (state[2] > arrays.default_tolerance(cost.dtype))
+
+        zeros = varying_like(jnp.zeros_like(mass), problem)
+        _, potential, _ = lax.while_loop(unsettled, step, (jnp.int32(0), zeros, zeros.max() + 1))
+        return jnp.where(jnp.isfinite(start := epsilon * potential), start, 0)
+
+    return with_automatic_axes(compute, problem.cost, lambda _, replicated: replicated)(lax.stop_gradient(problem))
+
+
+def _kernel(sharpness: Array, pair: Pair, source: Array, target: Array) -> Array:
+    """Without the prior, so that the diagonal is 1 however small the masses are."""
+    return jnp.exp(-pair.cost * sharpness - (source + target))
