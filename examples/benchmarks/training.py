@@ -14,6 +14,7 @@ from timing import duration, fastest, header, row, timed
 import jzot
 
 ACCURACY = 1e-3
+CASES = [(0.05, math.inf), (0.5, math.inf), (0.05, 10.0)]  # epsilon over the cost's deviation, and gamma
 TOLERANCES = [1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5]
 
 
@@ -23,13 +24,14 @@ def clouds(points, dimensions):
 
 
 def ours(x, y, tol, epsilon, gamma):
-    return jzot.divergence(jzot.squared_distance, x, y, epsilon=epsilon, gamma=gamma, tol=tol).value
+    return jzot.divergence(jzot.squared_distance, x, y, epsilon=epsilon, gamma=gamma, tol=tol)
 
 
 def theirs(x, y, tol, epsilon, gamma, **options):
     tau = 1.0 if gamma == math.inf else gamma / (1 + gamma)
     options |= {"threshold": tol, "tau_a": tau, "tau_b": tau, "use_danskin": True}
-    return sinkhorn_divergence(PointCloud, x, y, epsilon=epsilon, solve_kwargs=options)[0]
+    value, output = sinkhorn_divergence(PointCloud, x, y, epsilon=epsilon, solve_kwargs=options)
+    return value, jnp.array(output.converged).all()
 
 
 def error(result, reference):
@@ -47,21 +49,25 @@ def compare_divergences(points, seconds):
     }
     header(f"Value and gradient to {ACCURACY:g}, {points:,} points in 64 dimensions", "jzot", "First call", *settings)
     x, y = clouds(points, 64)
-    for share, gamma in ((0.05, math.inf), (0.5, math.inf), (0.05, 10.0)):
+    for share, gamma in CASES:
         epsilon = share * float(jzot.cost_scale(jzot.Pairwise(jzot.squared_distance, x, y)))
         with jax.enable_x64(True):
-            reference = jax.tree.map(np.asarray, jax.jit(jax.value_and_grad(ours))(x, y, 1e-10, epsilon, gamma))
-        runs, first = {}, {}
+            (value, _), gradient = jax.value_and_grad(ours, has_aux=True)(x, y, 1e-8, epsilon, gamma)
+            reference = np.asarray(value), np.asarray(gradient)
+        runs, times, first = {}, {}, {}
         for name, function in ({"jzot": ours} | settings).items():
-            compiled = jax.jit(jax.value_and_grad(functools.partial(function, epsilon=epsilon, gamma=gamma)))
+            function = functools.partial(function, epsilon=epsilon, gamma=gamma)
+            compiled = jax.jit(jax.value_and_grad(function, has_aux=True))
             for tol in TOLERANCES:
                 run = functools.partial(compiled, jnp.asarray(x), jnp.asarray(y), tol)
-                time, result = timed(run)
+                time, ((value, converged), gradient) = timed(run)
                 first.setdefault(name, time)
-                if error(result, reference) <= ACCURACY:
-                    runs[name] = run
+                if error((value, gradient), reference) <= ACCURACY:
+                    runs[name], times[name] = run, timed(run)[0]
+                if name in runs or not converged:
                     break
-        times = fastest(runs, seconds)
+        # Runs of many seconds need no repeating.
+        times |= fastest({name: run for name, run in runs.items() if times[name] < 2}, seconds)
         cells = (
             f"{duration(times[name])} ({times[name] / times['jzot']:.1f} times)" if name in times else "not accurate"
             for name in settings

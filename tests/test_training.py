@@ -1,0 +1,253 @@
+"""`squared_distance`, `cost_scale`, `sample` and `divergence`."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+import scipy.stats
+from ott.geometry.pointcloud import PointCloud
+from ott.tools.sinkhorn_divergence import sinkhorn_divergence
+from support import FORMS, close, dense, effective_cost, in_form, inf, nan, random_problem, small
+
+import jzot
+from jzot import Pairwise, Sparse, cost_scale, divergence, sample, solve, squared_distance
+from jzot._costs import storing
+
+RNG, KEY = np.random.default_rng(0), jax.random.key(0)
+X, Y = RNG.normal(size=(7, 6)) / 2, RNG.normal(size=(5, 6)) / 2 + 0.3
+SOURCE, TARGET = 2 * RNG.dirichlet(np.ones(7)), 2 * RNG.dirichlet(np.ones(5))
+
+
+def natural(x, y):
+    return ((x - y) ** 2).sum()
+
+
+def all_pairs(cost_fn):
+    return jax.vmap(jax.vmap(cost_fn, (None, 0)), (0, None))
+
+
+@pytest.mark.parametrize("shape", [(), (3,), (2, 4)])
+def test_squared_distance_and_its_derivatives(shape):
+    x, y = RNG.normal(size=(4, *shape)), RNG.normal(size=(4, *shape))
+    y[0] = x[0]
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def results(cost_fn):
+        def loss(x, y):
+            return jnp.sin(1 + all_pairs(cost_fn)(x, y)).sum()
+
+        by_columns = jax.vmap(jax.vmap(cost_fn, (0, None)), (None, 0))(x, y)
+        derivatives = jax.grad(loss, (0, 1))(x, y), jax.hessian(loss)(x, y)
+        return cost_fn(x[1], y[1]), jax.vmap(cost_fn)(x, y), by_columns, derivatives
+
+    close(results(squared_distance), results(natural), 1e-11)
+
+
+@pytest.mark.parametrize("dimensions", [2, 64])
+def test_squared_distance_keeps_its_digits_far_from_the_origin(float32, dimensions):
+    x, y = (np.float32(RNG.normal(size=(2, size, dimensions)) + [[[1e4]], [[-1e5]]]) for size in (30, 20))
+    y[:, 0], y[:, 1] = nan, x[:, 0]
+    expected = ((x[:, :, None].astype(float) - y[:, None]) ** 2).sum(-1)
+    inside = all_pairs(lambda x, y: jnp.where(x[0] < inf, squared_distance(x, y), inf))
+    actual = jax.jit(jax.vmap(inside))(x, y)
+    assert actual.dtype == np.float32 and np.isnan(actual[..., 0]).all() and (actual[..., 1:] >= 0).all()
+    close(actual[..., 1:], expected[..., 1:], 1e-6 * np.nanmax(expected))
+
+
+def test_squared_distance_is_one_matrix_product_at_full_precision():
+    text = jax.jit(all_pairs(squared_distance)).lower(X, Y).as_text()
+    assert text.count("dot_general") == text.count("[HIGHEST, HIGHEST]") == 1 and "7x5x6" not in text
+
+
+@pytest.mark.parametrize(
+    "cost_fn",
+    [
+        natural,
+        lambda x, y: jnp.linalg.norm(x - 2 * y),
+        lambda x, y: jnp.sum(abs(x[0] * x - y) ** 1.5 / np.array([1.0, 2, 3])) + x.sum(),
+    ],
+)
+def test_short_sums_are_written_out_and_keep_their_value(cost_fn):
+    x, y = X[:, :3], Y[:, :3]
+    mean = jax.jit(lambda x: cost_scale(Pairwise(cost_fn, x, y), statistic="mean"))
+    expected = jax.jit(jax.value_and_grad(lambda x: all_pairs(cost_fn)(x, y).mean()))(x)
+    close(jax.value_and_grad(mean)(x), expected, 1e-12)
+    assert "7x5x3" not in mean.lower(x).compile().as_text().replace(",", "x")
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_cost_scale_reads_allowed_pairs_only(form):
+    problem = random_problem(prior=None, cost=RNG.normal(size=(7, 5)))
+    values = effective_cost(problem)[np.asarray(problem.allowed)]
+    statistics = "std", "mean", "max"
+
+    @jax.jit
+    @jax.vmap
+    @jax.jacrev
+    def slopes(factor):
+        scaled = in_form(problem.replace(cost=factor * problem.cost), form)
+        return [cost_scale(scaled.cost, allowed=scaled.allowed, statistic=name) for name in statistics]
+
+    expected = [getattr(values, name)() for name in statistics]
+    close(slopes(np.array([1.0, 3.0])), tuple(expected), 1e-12)
+    problem = in_form(problem, form)
+    close(cost_scale(problem.cost, allowed=problem.allowed), expected[0], 1e-12)
+
+
+def test_cost_scale_in_float32(float32):
+    cost = np.float32(RNG.normal(size=(2000, 1500)) + 1e4)
+    for factor in (1, 1e25):
+        scale = cost_scale(cost * factor)
+        assert scale.dtype == np.float32
+        close(scale / factor, cost.astype(float).std(), 1e-4)
+    close(cost_scale(scipy.sparse.coo_array(([0, 4], ([0, 1], [1, 0])), (3, 3))), 2)
+    close(jax.value_and_grad(cost_scale)(np.ones((2, 2))), (0, np.zeros((2, 2))))
+    assert np.isnan(jax.jit(functools.partial(cost_scale, statistic="max"))(np.array([[1, nan]])))
+
+
+def follows(counts, masses):
+    """Whether the counts pass Pearson's test, and are 0 where the masses are."""
+    expected = masses[masses > 0] / masses.sum() * counts.sum()
+    return not counts[masses == 0].any() and scipy.stats.chisquare(counts[masses > 0], expected).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_samples_follow_the_plan(form):
+    plan = solve(in_form(random_problem(), form)).plan
+    masses = np.asarray(dense(plan))
+    batch = jax.jit(jax.vmap(lambda key: sample(key, plan.T, 25_000)))(jax.random.split(KEY))
+    for rows, columns in (sample(KEY, plan, 50_001), batch[::-1]):
+        counts = np.zeros((7, 5))
+        np.add.at(counts, (rows, columns), 1)
+        assert follows(counts, masses) and counts.sum() >= 50_000 and min(rows.min(), columns.min()) == 0
+    assert sample(KEY, plan, 0)[0].shape == (0,)
+
+
+@pytest.mark.parametrize("shape", [(1, 2**23), (2**23, 1), "sparse"])
+def test_samples_are_unbiased_on_millions_of_pairs_in_float32(float32, shape):
+    """After the first pair, a running sum would not move at all."""
+    index = np.arange(2**23, dtype=np.int32)
+    masses = np.float32(index % 3 * 1e-25)
+    masses[0] = 2**25 * 1e-25
+    plan = Sparse(index // 4096, index % 4096, masses, (2048, 4096)) if shape == "sparse" else masses.reshape(shape)
+    drawn = np.ravel_multi_index(sample(KEY, plan, 100_000), plan.shape)
+    groups = np.where(index == 0, 96, index // 2**18 * 3 + index % 3)
+    assert follows(np.bincount(groups[drawn], minlength=97), np.bincount(groups, masses))
+    assert len(np.unique(drawn)) > 0.99 * np.count_nonzero(drawn)
+
+
+def test_a_plan_that_cannot_be_sampled_gives_no_pair_under_jit():
+    plans = np.array([[[0, 0.0]], [[2, -1]], [[1, nan]], [[1, inf]], [[0, 1e-300]]])
+    rows, columns = jax.vmap(lambda plan: sample(KEY, plan, 1))(plans)
+    assert (rows.ravel().tolist(), columns.ravel().tolist()) == ([-1, -1, -1, -1, 0], [-1, -1, -1, -1, 1])
+
+
+@pytest.mark.slow
+def test_nothing_is_stored_for_a_large_pairwise_cost(float32):
+    def step(x, y):
+        cost = Pairwise(squared_distance, x, y)
+        plan = solve(small(cost, np.ones(len(x)), np.ones(len(y)), epsilon=cost_scale(cost))).plan
+        return sample(KEY, plan, 30_000), jax.grad(lambda x: divergence(squared_distance, x, y, epsilon=1).value)(x)
+
+    x, y = np.zeros((20_000, 8)), np.zeros((15_000, 8))
+    assert jax.jit(step).lower(x, y).compile().memory_analysis().temp_size_in_bytes < len(x) * len(y) * 4 / 10
+
+
+@functools.partial(jax.value_and_grad, argnums=(0, 1, 2, 3), has_aux=True)
+def ours(x, y, source, target, gamma):
+    return divergence(squared_distance, x, y, source, target, epsilon=0.5, gamma=gamma)
+
+
+@pytest.mark.parametrize(
+    ("gamma", "streamed"), [(inf, False), (3.0, False), pytest.param(3.0, True, marks=pytest.mark.slow)]
+)
+def test_divergence_agrees_with_ott(monkeypatch, gamma, streamed):
+    if streamed:
+        monkeypatch.setattr(storing, "MOST_PAIRS", 0)
+    tau, target = (1.0, TARGET) if gamma == inf else (gamma / (1 + gamma), 1.5 * TARGET)
+
+    def theirs(x, y, a, b):
+        options = {"tau_a": tau, "tau_b": tau, "threshold": 1e-12, "use_danskin": True}
+        return sinkhorn_divergence(PointCloud, x, y, a=a, b=b, epsilon=0.5, solve_kwargs=options)[0]
+
+    expected, wanted = jax.jit(jax.value_and_grad(theirs, (0, 1, 2, 3)))(X, Y, SOURCE, target)
+    (value, converged), gradients = ours(X, Y, SOURCE, target, gamma)
+    if gamma == inf:
+        # Exact totals can only move together, so a constant may pass from one side's gradient to the other's.
+        shift = (gradients[2] - wanted[2])[0]
+        wanted = *wanted[:2], wanted[2] + shift, wanted[3] - shift
+    assert converged
+    close((value, gradients), (expected, wanted), 1e-7)
+
+
+@pytest.mark.parametrize("gamma", [inf, 3.0, 0.0])
+def test_divergence_and_its_gradient_are_zero_for_equal_inputs(gamma):
+    (value, converged), gradients = ours(X, X, SOURCE, SOURCE, gamma)
+    assert converged
+    close((value, gradients), (0, (0, 0, 0, 0)), 1e-7)
+
+
+def test_divergence_ignores_padding():
+    x, source = X.copy(), SOURCE.copy()
+    x[:2], source[:2] = nan, 0
+    (value, _), gradients = ours(x, Y, source, TARGET, 3.0)
+    (expected, _), wanted = ours(X[2:], Y, SOURCE[2:], TARGET, 3.0)
+    close((value, gradients[0][2:], gradients[1], gradients[0][:2]), (expected, *wanted[:2], 0), 1e-7)
+
+
+@pytest.mark.slow
+def test_a_shift_costs_its_square_in_a_batch_in_float32(float32):
+    x, shifts = np.float32(X + 1000), np.float32([0, 0.5, 1])
+    result = jax.jit(jax.vmap(lambda shift: divergence(squared_distance, x, x + shift, epsilon=1)))(shifts)
+    assert isinstance(result, jzot.Divergence) and result.converged.all() and result.value.dtype == np.float32
+    close(result.value, 6 * shifts**2, 1e-4)
+
+
+@pytest.mark.slow
+def test_divergence_has_the_derivatives_of_its_value_for_a_cost_that_is_not_symmetric():
+    def value(s):
+        def cost_fn(x, y):
+            return s * natural(x, y) + jnp.sin(x[0] * y[1])
+
+        return divergence(cost_fn, s * X[:5], Y, epsilon=s, gamma=2 * s, tol=1e-12).value
+
+    slope = jax.grad(value)
+    close(slope(1.0), (value(1 + 1e-5) - value(1 - 1e-5)) / 2e-5, 1e-7)
+    close(jax.grad(slope)(1.0), (slope(1 + 1e-5) - slope(1 - 1e-5)) / 2e-5, 1e-5)
+
+
+def test_divergence_passes_its_options_on():
+    with pytest.warns(jzot.ConvergenceWarning):
+        assert not divergence(squared_distance, X, Y, epsilon=0.5, max_iter=1).converged
+
+
+def test_bad_input_is_named():
+    between = functools.partial(divergence, squared_distance, X, Y, epsilon=0.5)
+    for call, message in [
+        (lambda: squared_distance(X, Y), "two points of one shape"),
+        (lambda: cost_scale(X, statistic="median"), "statistic must be one of"),
+        (lambda: cost_scale(X[0]), r"must be \(m, n\)"),
+        (lambda: cost_scale([[1, nan]]), r"cost\[0, 1\] is nan"),
+        (lambda: cost_scale([[1, -inf]]), r"cost\[0, 1\] is -inf"),
+        (lambda: cost_scale([[inf, inf]]), "no pair is allowed"),
+        (lambda: cost_scale(Sparse([0, 0], [1, 1], [1.0, 2], (2, 2))), "duplicate"),
+        (lambda: sample(KEY, [[1, -1]], 1), r"plan\[0, 1\] is -1"),
+        (lambda: sample(KEY, [[0, 0]], 1), "positive total"),
+        (lambda: sample(KEY, Sparse([0], [2], [1.0], (2, 2)), 1), "out of range"),
+        (lambda: sample(KEY, np.ones((2, 2, 2)), 1), "use jax.vmap"),
+        (lambda: sample(KEY, X, 1.5), "must be an integer"),
+        (lambda: sample(KEY, X, -1), "0 or more"),
+        (lambda: between(source=TARGET), "source has shape"),
+        (lambda: between(source=-SOURCE), r"source\[0\] is -"),
+        (lambda: between(source=SOURCE), "totals must agree"),
+        (lambda: between(gamma=np.ones(5)), "holds for both sides"),
+        (lambda: between(epsilon=0), "epsilon must be"),
+        (lambda: between(method="newton"), "method must be one of"),
+        (lambda: divergence(jnp.subtract, X, Y, epsilon=1), "must return a scalar"),
+        (lambda: divergence(lambda x, y: jnp.log(natural(x, y)), X, Y, epsilon=1), "comparing x with itself"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=message):
+            call()
