@@ -11,6 +11,8 @@ from jax import Array
 from jax.tree_util import GetAttrKey
 
 from jzot._inputs import arrays
+from jzot._inputs.points import take_point_labels
+from jzot._tools.pytrees import LABELS
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -33,7 +35,10 @@ class Pairwise:
     def __init__(self, cost_fn: Callable[[Any, Any], Array], x: Any, y: Any) -> None:
         if not callable(cost_fn):
             raise TypeError(f"cost_fn must be a function of two points, not {type(cost_fn).__name__}.")
+        x, y, labels = take_point_labels(x, y)
         vars(self).update(cost_fn=cost_fn, x=_points("x", x), y=_points("y", y))
+        if labels:
+            vars(self)[LABELS] = labels
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -6,6 +6,7 @@ import gc
 import pickle
 import weakref
 
+import compiling
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -79,15 +80,8 @@ MODELS = {
 
 @pytest.fixture
 def compilations():
-    events = []
-
-    def listen(event, *_, **__):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
-            events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
+    with compiling.compilations() as seen:
+        yield seen
 
 
 def test_a_changed_python_scalar_changes_the_answer_and_compiles_nothing(monkeypatch, compilations):

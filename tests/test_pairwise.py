@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from jax.sharding import AxisType, PartitionSpec
 from support import close, inf, small
@@ -101,6 +102,13 @@ def test_the_matrix_never_exists(float32):
     x, y = np.zeros((20_000, 3)), np.zeros((15_000, 3))
     compiled = jax.jit(jax.grad(loss, (0, 1, 2))).lower(x, y, WEIGHTS).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < len(x) * len(y) * 4 / 10
+
+
+def test_the_labels_of_the_points_align_the_masses():
+    x = pd.DataFrame({"east": [0.0, 1], "north": [2.0, 3]}, ["a", "b"])
+    y = pd.DataFrame({"north": [5.0], "east": [4.0]}, ["c"])
+    problem = small(Pairwise(jzot.squared_distance, x, y), pd.Series({"b": 9, "a": 1}), [10])
+    close((problem.source, problem.cost.y), ([1, 9], [[4, 5]]), 0)
 
 
 def test_refusals_give_the_alternative():

@@ -1,6 +1,7 @@
 """`squared_distance`, `cost_scale`, `sample` and `divergence`."""
 
 import functools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,9 @@ import numpy as np
 import pytest
 import scipy.sparse
 import scipy.stats
+from ott.geometry.geometry import Geometry
 from ott.geometry.pointcloud import PointCloud
+from ott.solvers import linear
 from ott.tools.sinkhorn_divergence import sinkhorn_divergence
 from support import FORMS, close, dense, effective_cost, in_form, inf, nan, random_problem, small
 
@@ -75,7 +78,7 @@ def test_short_sums_are_written_out_and_keep_their_value(cost_fn):
     mean = jax.jit(lambda x: cost_scale(Pairwise(cost_fn, x, y), statistic="mean"))
     expected = jax.jit(jax.value_and_grad(lambda x: all_pairs(cost_fn)(x, y).mean()))(x)
     close(jax.value_and_grad(mean)(x), expected, 1e-12)
-    assert "7x5x3" not in mean.lower(x).compile().as_text().replace(",", "x")
+    assert not re.search("reduce.*7x5x3", mean.lower(x).as_text())
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -161,26 +164,51 @@ def ours(x, y, source, target, gamma):
     return divergence(squared_distance, x, y, source, target, epsilon=0.5, gamma=gamma)
 
 
-@pytest.mark.parametrize(
-    ("gamma", "streamed"), [(inf, False), (3.0, False), pytest.param(3.0, True, marks=pytest.mark.slow)]
-)
-def test_divergence_agrees_with_ott(monkeypatch, gamma, streamed):
+def test_divergence_agrees_with_ott():
+    def theirs(x, y, a, b):
+        return sinkhorn_divergence(PointCloud, x, y, a=a, b=b, epsilon=0.5, solve_kwargs={"threshold": 1e-12})[0]
+
+    with jax.numpy_rank_promotion("allow"):
+        expected, wanted = jax.jit(jax.value_and_grad(theirs, (0, 1, 2, 3)))(X, Y, SOURCE, TARGET)
+    (value, converged), gradients = ours(X, Y, SOURCE, TARGET, inf)
+    # Exact totals can only move together, so a constant may pass from one side's gradient to the other's.
+    shift = (gradients[2] - wanted[2])[0]
+    assert converged
+    close((value, gradients), (expected, (*wanted[:2], wanted[2] + shift, wanted[3] - shift)), 1e-7)
+
+
+@pytest.mark.parametrize("streamed", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_an_unbalanced_divergence_is_its_definition_at_the_plans_of_ott(monkeypatch, streamed):
+    """OTT-JAX's own unbalanced divergence leaves the prior out of its plans, so here it is put into the cost."""
     if streamed:
         monkeypatch.setattr(storing, "MOST_PAIRS", 0)
-    tau, target = (1.0, TARGET) if gamma == inf else (gamma / (1 + gamma), 1.5 * TARGET)
+    epsilon, gamma, target = 0.5, 3.0, 1.5 * TARGET
 
-    def theirs(x, y, a, b):
-        options = {"tau_a": tau, "tau_b": tau, "threshold": 1e-12, "use_danskin": True}
-        return sinkhorn_divergence(PointCloud, x, y, a=a, b=b, epsilon=0.5, solve_kwargs=options)[0]
+    def kl(p, q):
+        return jnp.sum(p * jnp.log(p / q) - p + q)
 
-    expected, wanted = jax.jit(jax.value_and_grad(theirs, (0, 1, 2, 3)))(X, Y, SOURCE, target)
+    def transport(x, y, a, b):
+        cost, prior = all_pairs(natural)(x, y), jnp.outer(a, b)
+        shifted, *masses = jax.lax.stop_gradient((cost - epsilon * jnp.log(prior), a, b))
+        options = {"tau_a": gamma / (1 + gamma), "tau_b": gamma / (1 + gamma), "threshold": 1e-12}
+        plan = linear.solve(Geometry(shifted, epsilon=epsilon), *masses, **options).matrix
+        return jnp.vdot(cost, plan) + epsilon * (kl(plan, prior) + gamma * (kl(plan.sum(1), a) + kl(plan.sum(0), b)))
+
+    def definition(x, y, a, b):
+        bias = transport(x, x, a, a) + transport(y, y, b, b) - epsilon * (a.sum() - b.sum()) ** 2
+        return transport(x, y, a, b) - bias / 2
+
+    with jax.numpy_rank_promotion("allow"):
+        expected = jax.jit(jax.value_and_grad(definition, (0, 1, 2, 3)))(X, Y, SOURCE, target)
     (value, converged), gradients = ours(X, Y, SOURCE, target, gamma)
-    if gamma == inf:
-        # Exact totals can only move together, so a constant may pass from one side's gradient to the other's.
-        shift = (gradients[2] - wanted[2])[0]
-        wanted = *wanted[:2], wanted[2] + shift, wanted[3] - shift
     assert converged
-    close((value, gradients), (expected, wanted), 1e-7)
+    close((value, gradients), expected, 1e-7)
+
+
+def test_a_point_may_be_split_in_two():
+    x, y = X[[0, 1, 2, 3, 4, 0, 1]], X[:5]
+    target = SOURCE[:5] + np.pad(SOURCE[5:], (0, 3))
+    close(ours(x, y, SOURCE, target, 3.0)[0][0], 0, 1e-9)
 
 
 @pytest.mark.parametrize("gamma", [inf, 3.0, 0.0])
@@ -193,9 +221,9 @@ def test_divergence_and_its_gradient_are_zero_for_equal_inputs(gamma):
 def test_divergence_ignores_padding():
     x, source = X.copy(), SOURCE.copy()
     x[:2], source[:2] = nan, 0
-    (value, _), gradients = ours(x, Y, source, TARGET, 3.0)
-    (expected, _), wanted = ours(X[2:], Y, SOURCE[2:], TARGET, 3.0)
-    close((value, gradients[0][2:], gradients[1], gradients[0][:2]), (expected, *wanted[:2], 0), 1e-7)
+    results = ours(x, Y, source, TARGET, 3.0)
+    close((results[1][0][:2], results), (0, ours(X, Y, source, TARGET, 3.0)), 1e-12)
+    close(results[0][0], divergence(squared_distance, X[2:], Y, SOURCE[2:], TARGET, epsilon=0.5, gamma=3).value, 1e-9)
 
 
 @pytest.mark.slow

@@ -42,7 +42,7 @@ def pairwise(m):
     x, y = ((rng.random((m, 2)) ** power, rng.integers(0, 10, m)) for power in (1, 1.5))
 
     def distance(x, y):
-        return jnp.where(x[1] == y[1], jnp.inf, (x[0][0] - y[0][0]) ** 2 + (x[0][1] - y[0][1]) ** 2)
+        return jnp.where(x[1] == y[1], jnp.inf, jzot.squared_distance(x[0], y[0]))
 
     def run(problem):
         def objective(points):

@@ -2,7 +2,6 @@
 
 import argparse
 import functools
-import math
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from timing import duration, fastest, header, row, timed
 import jzot
 
 ACCURACY = 1e-3
-CASES = [(0.05, math.inf), (0.5, math.inf), (0.05, 10.0)]  # epsilon over the cost's deviation, and gamma
+SHARES = [0.05, 0.15, 0.5]  # epsilon, in standard deviations of the cost
 TOLERANCES = [1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5]
 
 
@@ -23,13 +22,12 @@ def clouds(points, dimensions):
     return x, 1.2 * y + 0.5 / dimensions**0.5
 
 
-def ours(x, y, tol, epsilon, gamma):
-    return jzot.divergence(jzot.squared_distance, x, y, epsilon=epsilon, gamma=gamma, tol=tol)
+def ours(x, y, tol, epsilon):
+    return jzot.divergence(jzot.squared_distance, x, y, epsilon=epsilon, tol=tol)
 
 
-def theirs(x, y, tol, epsilon, gamma, **options):
-    tau = 1.0 if gamma == math.inf else gamma / (1 + gamma)
-    options |= {"threshold": tol, "tau_a": tau, "tau_b": tau, "use_danskin": True}
+def theirs(x, y, tol, epsilon, **options):
+    options |= {"threshold": tol}
     value, output = sinkhorn_divergence(PointCloud, x, y, epsilon=epsilon, solve_kwargs=options)
     return value, jnp.array(output.converged).all()
 
@@ -49,14 +47,14 @@ def compare_divergences(points, seconds):
     }
     header(f"Value and gradient to {ACCURACY:g}, {points:,} points in 64 dimensions", "jzot", "First call", *settings)
     x, y = clouds(points, 64)
-    for share, gamma in CASES:
+    for share in SHARES:
         epsilon = share * float(jzot.cost_scale(jzot.Pairwise(jzot.squared_distance, x, y)))
         with jax.enable_x64(True):
-            (value, _), gradient = jax.value_and_grad(ours, has_aux=True)(x, y, 1e-8, epsilon, gamma)
+            (value, _), gradient = jax.value_and_grad(ours, has_aux=True)(x, y, 1e-8, epsilon)
             reference = np.asarray(value), np.asarray(gradient)
         runs, times, first = {}, {}, {}
         for name, function in ({"jzot": ours} | settings).items():
-            function = functools.partial(function, epsilon=epsilon, gamma=gamma)
+            function = functools.partial(function, epsilon=epsilon)
             compiled = jax.jit(jax.value_and_grad(function, has_aux=True))
             for tol in TOLERANCES:
                 run = functools.partial(compiled, jnp.asarray(x), jnp.asarray(y), tol)
@@ -72,7 +70,7 @@ def compare_divergences(points, seconds):
             f"{duration(times[name])} ({times[name] / times['jzot']:.1f} times)" if name in times else "not accurate"
             for name in settings
         )
-        row(f"epsilon {share} std, gamma {gamma:g}", duration(times["jzot"]), duration(first["jzot"]), *cells)
+        row(f"epsilon {share} std", duration(times["jzot"]), duration(first["jzot"]), *cells)
 
 
 def by_hand(x, y, sweeps):

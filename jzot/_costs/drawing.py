@@ -5,13 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import scipy.sparse
 from jax import Array, lax
 
 from jzot._costs.blocks import Blocks, rows_per_block
 from jzot._costs.pairwise_cost import PairwiseMatrix
 from jzot._inputs import arrays
-from jzot._sparse import Sparse, from_scipy
+from jzot._inputs.per_pair import read_weights
+from jzot._sparse import Sparse
 from jzot._tools.sharding import with_automatic_axes
 
 Plan = arrays.Numbers | Sparse | PairwiseMatrix
@@ -19,14 +19,11 @@ _BRANCHES = 16
 
 
 def read_plan(plan: Any) -> Plan:
-    if scipy.sparse.issparse(plan):
-        plan = from_scipy(plan)
     if isinstance(plan, PairwiseMatrix):
         shape = (*plan.batch, *plan.shape)
-    elif isinstance(plan, Sparse):
+    elif isinstance(plan := read_weights("plan", plan), Sparse):
         shape = (*plan.values.shape[:-1], *plan.shape)
     else:
-        plan = arrays.numbers("plan", plan)
         plan, shape = arrays.floats(plan, arrays.working_dtype()), plan.shape
     if len(shape) != 2 or 0 in shape:
         raise ValueError(f"plan has shape {shape}, but must be (m, n) with m, n >= 1. For a batch, use jax.vmap.")

@@ -4,8 +4,7 @@ With J the objective of a `Problem` whose prior is the product of its masses,
 
     divergence(x, y) = J(x, y) - J(x, x) / 2 - J(y, y) / 2
 
-This is the divergence of OTT-JAX. Its further term, in the difference of the totals, only cancels constants that J
-leaves out.
+J leaves out the prior's total. Putting it back would only cancel the usual term in the difference of the two totals.
 """
 
 import math
@@ -16,12 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
-from jax.typing import ArrayLike
 
 from jzot._costs import Entries, Pair, call_compiled, cost_of
 from jzot._costs.blocks import varying_like
 from jzot._costs.storing import stored_if_small
 from jzot._inputs import arrays
+from jzot._inputs.arrays import ArrayLike, ScalarLike
 from jzot._pairwise import Pairwise
 from jzot._problem import Problem
 from jzot._solution import Solution
@@ -50,8 +49,8 @@ def divergence(
     source: ArrayLike | None = None,
     target: ArrayLike | None = None,
     *,
-    epsilon: ArrayLike,
-    gamma: ArrayLike = math.inf,
+    epsilon: ScalarLike,
+    gamma: ScalarLike = math.inf,
     **solve_options: Any,
 ) -> Divergence:
     """The debiased Sinkhorn divergence between two clouds of points: a smooth loss that is 0 when they are equal.
@@ -80,20 +79,17 @@ def divergence(
     problem = Problem(cost, *masses, epsilon=epsilon, gamma=gamma, source_gamma=gamma)
     source, target = _masses(problem, source is None, target is None)
 
-    def term(x: Any, y: Any, source: Array, target: Array) -> Problem:
-        epsilon = jnp.asarray(problem.epsilon, source.dtype)
-        shifted = Pairwise(Partial(_with_prior, cost_fn), (x, epsilon * _log(source)), (y, epsilon * _log(target)))
-        return stored_if_small(problem.replace(cost=shifted, source=source, target=target))
-
     def within(name: str, points: Any, masses: Array) -> Solution:
         try:
-            symmetric = term(points, points, masses, masses)
-            return solve(symmetric, **solve_options | {"init": call_compiled(_symmetric_start, symmetric)})
+            alike = Pairwise(cost_fn, points, points)
+            term = _with_prior(Problem(alike, masses, masses, epsilon=epsilon, gamma=gamma, source_gamma=gamma), alike)
+            start = call_compiled(_symmetric_start, term, solve_options.get("tol"))
+            return solve(term, **solve_options | {"init": start})
         except (TypeError, ValueError) as error:
             error.add_note(f"divergence was comparing {name} with itself.")
             raise
 
-    between = solve(term(cost.x, cost.y, source, target), **solve_options)
+    between = solve(_with_prior(problem.replace(source=source, target=target), cost), **solve_options)
     first, second = within("x", cost.x, source), within("y", cost.y, target)
     value = ((between.objective - first.objective) + (between.objective - second.objective)) / 2
     return Divergence(value, between.converged & first.converged & second.converged)
@@ -115,21 +111,29 @@ def _log(mass: Array) -> Array:
     return jnp.log(jnp.where((mass > 0) & (mass < jnp.inf), mass, 1))
 
 
-def _with_prior(cost_fn: Callable[[Any, Any], Array], x: tuple[Any, Array], y: tuple[Any, Array]) -> Array:
+def _with_prior(problem: Problem, cost: Pairwise) -> Problem:
+    """A pairwise cost takes no prior, but a product of masses is only a shift of each row and each column."""
+    epsilon = jnp.asarray(problem.epsilon, problem.dtype)
+    x, y = (cost.x, epsilon * _log(problem.source)), (cost.y, epsilon * _log(problem.target))
+    return stored_if_small(problem.replace(cost=Pairwise(Partial(_shifted, cost.cost_fn), x, y)))
+
+
+def _shifted(cost_fn: Callable[[Any, Any], Array], x: tuple[Any, Array], y: tuple[Any, Array]) -> Array:
     return jnp.asarray(cost_fn(x[0], y[0]), x[1].dtype) - (x[1] + y[1])
 
 
-def _symmetric_start(problem: Problem) -> Array:
+def _symmetric_start(problem: Problem, tol: Array | None) -> Array:
     """The potential of a cloud against itself, from the equation `u = (K @ (mass * u)) ** -pull` for its scaling.
 
     The plan is nearly diagonal, which is where alternating updates crawl. For a positive definite kernel, a damped step
     on this equation cuts the error to a third, whatever epsilon is. For any other cost the result is only a guess.
     """
 
-    def compute(problem: Problem) -> Array:
+    def compute(problem: Problem, tol: Array | None) -> Array:
         cost = cost_of(problem)
         mass, epsilon, gamma = (jnp.asarray(v, cost.dtype) for v in (problem.source, problem.epsilon, problem.gamma))
         pull, logs = 1 - 1 / (1 + gamma), _log(mass)
+        enough = arrays.default_tolerance(cost.dtype) if tol is None else jnp.asarray(tol, cost.dtype)
         kernel = cost.kernel(Entries(Partial(_kernel, 1 / epsilon), logs, logs))
 
         def shortfall(potential: Array) -> Array:
@@ -143,13 +147,15 @@ def _symmetric_start(problem: Problem) -> Array:
             return count + 1, potential + change, abs(change).max()
 
         def unsettled(state: tuple[Array, Array, Array]) -> Array:
-            return (state[0] < _MOST_STEPS) & (state[2] > arrays.default_tolerance(cost.dtype))
+            return (state[0] < _MOST_STEPS) & (state[2] > enough)
 
         zeros = varying_like(jnp.zeros_like(mass), problem)
         _, potential, _ = lax.while_loop(unsettled, step, (jnp.int32(0), zeros, zeros.max() + 1))
         return jnp.where(jnp.isfinite(start := epsilon * potential), start, 0)
 
-    return with_automatic_axes(compute, problem.cost, lambda _, replicated: replicated)(lax.stop_gradient(problem))
+    return with_automatic_axes(compute, problem.cost, lambda _, replicated: replicated)(
+        *lax.stop_gradient((problem, tol))
+    )
 
 
 def _kernel(sharpness: Array, pair: Pair, source: Array, target: Array) -> Array:

@@ -5,10 +5,10 @@ import functools
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jzot._costs.rewriting import MOST_TERMS
 from jzot._inputs import arrays
+from jzot._inputs.arrays import ArrayLike
 
 
 def squared_distance(x: ArrayLike, y: ArrayLike) -> Array:

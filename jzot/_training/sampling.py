@@ -4,11 +4,12 @@ import operator
 
 from jax import Array
 
-from jzot._costs.drawing import Plan, check_masses, draw, read_plan
+from jzot._costs.drawing import check_masses, draw, read_plan
+from jzot._inputs.arrays import MatrixLike
 from jzot._tools.pytrees import concrete
 
 
-def sample(key: Array, plan: Plan, count: int) -> tuple[Array, Array]:
+def sample(key: Array, plan: MatrixLike, count: int) -> tuple[Array, Array]:
     """The `(rows, cols)` of `count` pairs, drawn independently and in proportion to a plan of any form.
 
     A pair without mass, and so a forbidden one, is never drawn. A plan that has no mass, or a negative or NaN entry,
@@ -29,9 +30,9 @@ def sample(key: Array, plan: Plan, count: int) -> tuple[Array, Array]:
         raise TypeError(f"count must be an integer, and under jit a static one, not {count!r}.") from None
     if count < 0:
         raise ValueError(f"count must be 0 or more, not {count}.")
-    plan = read_plan(plan)
-    rows, columns, sound = draw(key, plan, count)
-    if (known := concrete((sound, plan))) is not None and not known[0]:
+    masses = read_plan(plan)
+    rows, columns, sound = draw(key, masses, count)
+    if (known := concrete((sound, masses))) is not None and not known[0]:
         check_masses(known[1])
         raise ValueError("plan must have a finite and positive total to draw from. Check the solution's status.")
     return rows, columns

@@ -6,14 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
-from jax.typing import ArrayLike
 
 from jzot._costs import Cost, Entries, Pair, call_compiled, cost_of, without_closure
 from jzot._inputs import arrays
+from jzot._inputs.arrays import MatrixLike
 from jzot._inputs.faults import check_values
 from jzot._pairwise import Pairwise
 from jzot._problem import Problem
-from jzot._sparse import Sparse
 from jzot._tools.pytrees import concrete
 from jzot._tools.sharding import with_automatic_axes
 
@@ -21,9 +20,9 @@ _STATISTICS = ("std", "mean", "max")
 
 
 def cost_scale(
-    cost: ArrayLike | Sparse | Pairwise,
+    cost: MatrixLike | Pairwise,
     *,
-    allowed: ArrayLike | None = None,
+    allowed: MatrixLike | None = None,
     statistic: Literal["std", "mean", "max"] = "std",
 ) -> Array:
     """The standard deviation, mean or maximum of the allowed costs, as in `epsilon=0.05 * cost_scale(cost)`.
