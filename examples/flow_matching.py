@@ -89,7 +89,7 @@ def flow(layers: Layers, starts: Cloud) -> jax.Array:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=1500)
+    parser.add_argument("--steps", type=int, default=600)
     parser.add_argument("--output", default="flow_matching.png")
     arguments = parser.parse_args()
 
@@ -105,14 +105,14 @@ def main() -> None:
         gap = jzot.divergence(jzot.squared_distance, paths[-1], ends[0], epsilon=0.5, tol=1e-3).value
         print(f"{name} the mask: {right:.0%} reach their own class; divergence from the ends, classes aside, {gap:.3f}")
 
-        for path, colour in zip(paths.swapaxes(0, 1)[:45], colours, strict=False):
+        for path, colour in zip(paths.swapaxes(0, 1)[:36], colours, strict=False):
             ax.plot(*path.T, color=colour, linewidth=0.6, alpha=0.5)
         for points in paths[[0, -1]]:
             ax.scatter(*points.T, c=colours, s=6)
         for centre, colour in zip(ENDS, colours, strict=False):
             ax.text(3.3, centre[1], "goal", color=colour, va="center", weight="bold")
         ax.set(title=f"{name} the mask: {right:.0%} reach their own class", xticks=[], yticks=[], xlim=(-3.3, 4))
-    figure.savefig(arguments.output, dpi=90)
+    figure.savefig(arguments.output, dpi=80)
     print(f"Wrote {arguments.output}")
 
 

@@ -51,7 +51,7 @@ def test_squared_distance_and_its_derivatives(shape):
 
 @pytest.mark.parametrize("dimensions", [2, 64])
 def test_squared_distance_keeps_its_digits_far_from_the_origin(float32, dimensions):
-    x, y = (np.float32(RNG.normal(size=(2, size, dimensions)) + [[[1e4]], [[-1e5]]]) for size in (30, 20))
+    x, y = (np.float32(RNG.normal(size=(2, size, dimensions)) + np.c_[[1e4, -1e5]][..., None]) for size in (30, 20))
     y[:, 0], y[:, 1] = nan, x[:, 0]
     expected = ((x[:, :, None].astype(float) - y[:, None]) ** 2).sum(-1)
     inside = all_pairs(lambda x, y: jnp.where(x[0] < inf, squared_distance(x, y), inf))

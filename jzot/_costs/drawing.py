@@ -51,7 +51,8 @@ def check_masses(plan: Plan) -> None:
 def _draw(plan: Plan, key: Array, count: int) -> tuple[Array, Array, Array]:
     def compute(plan: Any, key: Array) -> tuple[Array, Array, Array]:
         form = _computed if isinstance(plan, PairwiseMatrix) else _sparse if isinstance(plan, Sparse) else _dense
-        rows, columns, masses = form(lax.stop_gradient(plan), *jax.random.split(key), count)
+        first, second = jax.random.split(key)
+        rows, columns, masses = form(lax.stop_gradient(plan), first, second, count)
         sound = (masses >= 0).all() & (masses.sum() > 0) & (masses.sum() < jnp.inf)
         return jnp.where(sound, rows, -1), jnp.where(sound, columns, -1), sound
 
@@ -103,7 +104,7 @@ def _choose_in_rows(key: Array, masses: Array, rows: Array) -> Array:
     A float32 running sum over millions of entries loses the small ones, and a float32 random number cannot tell them
     apart. So each draw descends a tree of sums, and takes a fresh number to choose among a node's few branches.
     """
-    levels = []
+    levels: list[Array] = []
     while not levels or masses.shape[1] > 1:
         levels.append(jnp.pad(masses, ((0, 0), (0, -masses.shape[1] % _BRANCHES))).reshape(len(masses), -1, _BRANCHES))
         masses = levels[-1].sum(axis=2)

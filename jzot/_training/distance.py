@@ -27,7 +27,10 @@ def squared_distance(x: ArrayLike, y: ArrayLike) -> Array:
             "For all pairs of two clouds, use jzot.Pairwise(jzot.squared_distance, x, y)."
         )
     dtype = arrays.working_dtype(x, y)
-    x, y = (jnp.asarray(point, dtype).ravel() for point in (x, y))
+    return _between_vectors(jnp.asarray(x, dtype).ravel(), jnp.asarray(y, dtype).ravel())
+
+
+def _between_vectors(x: Array, y: Array) -> Array:
     # So few differences are quicker than a product, and lose no digits.
     if 0 < len(x) <= MOST_TERMS:
         return functools.reduce(jnp.add, ((x[k] - y[k]) ** 2 for k in range(len(x))))
