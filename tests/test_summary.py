@@ -266,6 +266,12 @@ def test_parameters_that_the_data_cannot_identify(feature, absorbed, collinear, 
     assert np.isinf(result.standard_errors[first:]).all() and result.degrees_of_freedom == expected.df_resid
 
 
+@pytest.mark.slow
+def test_a_model_that_uses_no_parameter():
+    result = summary(lambda _: problem_of(0.004 * KM), 1.0, FLOWS)
+    assert result.absorbed == ("params",) and result.degrees_of_freedom == 36 - 12
+
+
 def test_clusters_in_other_forms():
     expected = summary(linear(), START, FLOWS, clusters=CLUSTERS).covariance
     for clusters in (pd.DataFrame(CLUSTERS).where(ALLOWED), CLUSTERS.tolist(), scipy.sparse.csr_array(CLUSTERS)):
@@ -307,3 +313,31 @@ def test_labelled_tables_are_aligned():
     alike(summary(make_problem, params, flows, clusters=shuffled(CLUSTERS)).covariance, covariance)
     with pytest.raises(ValueError, match=r"flow of 1 on pair \('a', 'u'\)"):
         fit(make_problem, START, flows + 1)
+
+
+LIMITS = {
+    "pair_capacity": {"pair_capacity": np.where(RIVER > 0.8, 0.6 * FLOWS + 1, inf)},
+    "floor": {"floor": 1.2 * FLOWS.sum(0) * (np.arange(N) == 1)},
+    "source_floor": {"source_floor": 1.3 * FLOWS.sum(1) * (np.arange(M) == 2)},
+    "source_capacity": {"source_capacity": np.where(np.arange(M) == 4, 0.3 * FLOWS.sum(1), inf)},
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", LIMITS)
+def test_limits(name):
+    """All limits bind, with a gamma for each source, and the last parameter scales one of them."""
+
+    @jax.jit
+    def make_problem(params):
+        limits = {key: jnp.asarray(value) for limit in LIMITS.values() for key, value in limit.items()}
+        limits[name] = limits[name] * params[2]
+        source_gamma = np.array([inf, 0, 1, inf, 3, 10, 0.5])
+        cost = params[0] * KM + params[1] * TOLL
+        return problem_of(cost, target=SIZES, gamma=2.0, source_gamma=source_gamma, **limits)
+
+    truth = np.array([0.004, -900, 1])
+    flows = np.random.default_rng(0).poisson(solve(make_problem(truth)).plan)
+    statistics = check_by_differences(make_problem, [0.002, 0, 0.95], flows)
+    assert (abs(statistics.params - truth) < 4 * statistics.standard_errors).all()
+    assert statistics.degrees_of_freedom == 36 - 2 - 3

@@ -13,6 +13,7 @@ from jzot._fit.likelihood import Likelihood, Outcome, each, log_plan_at
 from jzot._fit.model import Model
 from jzot._fit.parameters import Params
 from jzot._fit.search import Search, Stopping
+from jzot._inputs.arrays import Numbers
 from jzot._problem import Problem
 
 _PROBES = 16
@@ -75,7 +76,7 @@ def _descend(
     scales = units if optimizer is None else jax.tree.map(jnp.ones_like, params)
     optimizer = optax.with_extra_args_support(_lbfgs(dtype) if optimizer is None else optimizer)
 
-    def loss(scaled: Params, potential: Array) -> tuple[Array, Outcome]:
+    def loss(scaled: Params, potential: Numbers) -> tuple[Array, Outcome]:
         return likelihood.loss(make_problem(jax.tree.map(jnp.multiply, scaled, scales)), potential)
 
     def residual(state: _State) -> Array:

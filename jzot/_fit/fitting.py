@@ -13,6 +13,7 @@ from jzot._costs.matrices import MatrixLike
 from jzot._fit.first_order import check_optimizer, descend
 from jzot._fit.identification import FAINT, Separation, resolution
 from jzot._fit.likelihood import Likelihood, Outcome
+from jzot._fit.linearisation import linearise
 from jzot._fit.model import Model
 from jzot._fit.observations import INFINITE_FEATURE, read_likelihood
 from jzot._fit.parameters import Params, listed, read_params
@@ -85,18 +86,20 @@ def fit(
     likelihood, start = read_likelihood(problem, model.aligned("observed", observed)), Outcome.start(problem)
     dtypes = [problem.dtype, *(leaf.dtype for leaf in model.layout.leaves)]
     stopping = _stopping(tol, max_iter, problem.dtype, single=np.float32 in dtypes)
-    report = reporter("fit", progress, stopping.tol)
+    report = reporter("fit", progress, jax.device_put(stopping.tol))
     if optimizer is None and _suits_scoring(model, params, likelihood):
         search = score(model, likelihood, params, start, stopping, report)
     else:
         search = descend(model, likelihood, params, start, stopping, report, optimizer)
     report(search.iterations, search.residual, finished=True)
 
-    loss, converged = _verdict(search, likelihood, stopping.tol)
+    solved = (search.outcome.status == int(Status.CONVERGED)) & (search.loss < np.inf)
+    converged = solved & (search.residual <= stopping.tol) & ~search.fading.any()
     if not is_traced(search) and (complaint := _complaint(model, likelihood, search, stopping, bool(converged))):
         warnings.warn(complaint, ConvergenceWarning, stacklevel=2)
-        converged = jax.device_put(np.False_)
-    return Fit(jax.device_put(search.params), loss, converged, search.iterations, search.residual)
+        converged = np.array(False)
+    fields = search.params, search.loss * likelihood.total, converged, search.iterations, search.residual
+    return Fit(*jax.device_put(fields))
 
 
 def _suits_scoring(model: Model, params: Params, likelihood: Likelihood) -> bool:
@@ -108,12 +111,6 @@ def _stopping(tol: ScalarLike | None, max_iter: ScalarLike, dtype: np.dtype, sin
     usual, finest = (1e-5, 1e-7) if single else (1e-8, 1e-11)
     bound, max_iter = stopping_rule(usual if tol is None else tol, max_iter)
     return Stopping(bound.astype(dtype), np.array(finest, dtype) if tol is None else bound.astype(dtype), max_iter)
-
-
-@jax.jit
-def _verdict(search: Search, likelihood: Likelihood, tol: Array) -> tuple[Array, Array]:
-    solved = (search.outcome.status == Status.CONVERGED) & (search.loss < np.inf)
-    return search.loss * likelihood.total, solved & (search.residual <= tol) & ~search.fading.any()
 
 
 def _complaint(model: Model, likelihood: Likelihood, search: Search, stopping: Stopping, converged: bool) -> str | None:
@@ -153,7 +150,7 @@ def _separated(model: Model, likelihood: Likelihood, search: Search) -> tuple[st
     if not (float(search.outcome.faintest) < FAINT and model.has_jacobian(likelihood.observed.size)):
         return ()
     problem, slopes = model.problem(search.params), model.slopes(search.params)
-    local = likelihood.linearise(problem, slopes, search.outcome.potential).on_host()
-    if not np.isfinite(local.gross).all():
+    local = linearise(likelihood, problem, slopes, search.outcome.potential).on_host()
+    if not local.finite:
         return ()
     return model.layout.names(Separation.of(local, resolution(problem.dtype)).parameters)

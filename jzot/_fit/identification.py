@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jzot._fit.likelihood import Linearisation
+from jzot._fit.linearisation import Linearisation
 from jzot._fit.parameters import namespace
 from jzot._inputs.arrays import Numbers
 

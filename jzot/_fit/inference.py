@@ -13,7 +13,8 @@ from jzot._costs.listing import stored_size
 from jzot._costs.matrices import MatrixLike
 from jzot._costs.stored import stored_values, with_stored_costs
 from jzot._fit.identification import Effects, Separation, resolution, spectrum, triangle
-from jzot._fit.likelihood import Linearisation, Outcome
+from jzot._fit.likelihood import Outcome
+from jzot._fit.linearisation import Linearisation, linearise
 from jzot._fit.model import Model
 from jzot._fit.observations import INFINITE_FEATURE, members, read_likelihood, read_pairs, used_pairs
 from jzot._fit.parameters import Params, read_params
@@ -67,9 +68,9 @@ def summary(
     used = np.stack([used_pairs(member).allowed for _, member in members(problem)]).ravel()
     groups = None if clusters is None else _read_clusters(problem, model.aligned("clusters", clusters), used)
 
-    local = likelihood.linearise(problem, model.slopes(params), Outcome.start(problem).potential).on_host()
+    local = linearise(likelihood, problem, model.slopes(params), Outcome.start(problem).potential).on_host()
     _check(local)
-    total, least = np.asarray(likelihood.observed).sum(dtype=float) or 1.0, resolution(problem.dtype)
+    total, least = float(likelihood.total), resolution(problem.dtype)
     effects, separation = Effects.of(local, least), Separation.of(local, least)
     used &= ~separation.pairs
 
@@ -123,7 +124,7 @@ def _check(local: Linearisation) -> None:
     status = Status(int(local.outcome.status))
     if status >= Status.INFEASIBLE:
         raise ValueError(f"solve(make_problem(params)) ends as {status.name}. {status.message}")
-    if not np.isfinite(local.loss + local.gross).all():
+    if not local.finite:
         raise ValueError(f"The plan or its derivative is not finite at these parameters. {INFINITE_FEATURE}")
     if status != Status.CONVERGED:
         message = f"summary rests on a solve that did not converge ({status.name}). {status.message}"
@@ -139,7 +140,7 @@ def _read_clusters(problem: Problem, clusters: MatrixLike, used: np.ndarray) -> 
     return groups.ravel()
 
 
-def _sums_within(groups: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def _sums_within(groups: np.ndarray, rows: arrays.Numbers) -> np.ndarray:
     distinct, groups = np.unique(groups, return_inverse=True)
     if len(distinct) < 2:
         raise ValueError(f"clusters must put the allowed pairs in at least 2 groups, not {len(distinct)}.")

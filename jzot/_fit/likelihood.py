@@ -1,4 +1,4 @@
-"""The Poisson likelihood of observed flows under a problem's plan, and its derivatives."""
+"""The Poisson likelihood of observed flows under a problem's plan."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jzot._costs import Entries, Pair, cost_of
 from jzot._costs.stored import stored_values, with_stored_costs
-from jzot._fit.model import Slopes, with_leaves
+from jzot._fit.parameters import namespace
 from jzot._inputs import arrays
+from jzot._inputs.arrays import Numbers
 from jzot._problem import Problem
 from jzot._solution import Solution, Status
 from jzot._solve import solve
@@ -20,36 +21,14 @@ from jzot._solve import solve
 class Outcome(NamedTuple):
     """How the solves of a batch of problems went."""
 
-    potential: Array  # the targets', for the next solve to start from
-    status: Array  # the worst of them; CONVERGED if all meet the usual tolerance of `solve`
-    faintest: Array  # the least share of the observed total that a plan gives to an allowed pair with no flow
+    potential: Numbers  # the targets', for the next solve to start from
+    status: Numbers  # the worst of them; CONVERGED if all meet the usual tolerance of `solve`
+    faintest: Numbers  # the least share of the observed total that a plan gives to an allowed pair with no flow
 
     @classmethod
     def start(cls, problem: Problem) -> "Outcome":
-        potential, faintest = np.zeros(problem.target.shape, problem.dtype), np.zeros((), problem.dtype)
-        return cls(*jax.device_put((potential, np.int32(Status.CONVERGED), faintest)))
-
-
-class Linearisation(NamedTuple):
-    """The likelihood near some parameters. Vectors run over the stored pairs of all problems."""
-
-    loss: Array
-    observed: Array  # as shares of the observed total
-    fitted: Array  # in the same unit
-    jacobian: Array  # of the log plan, with a column for each parameter, and zeros on forbidden pairs
-    gross: Array  # the size that each column would have if its terms did not cancel, which sets its rounding
-    plan: Any
-    outcome: Outcome
-
-    @property
-    def weights(self) -> Array:
-        """A pair counts if it has a flow or should have one."""
-        return (self.observed + self.fitted) / 2
-
-    def on_host(self) -> "Linearisation":
-        """With its numbers in NumPy and float64."""
-        *numbers, plan, outcome = self
-        return Linearisation._make([*(np.asarray(array, np.float64) for array in numbers), plan, outcome])
+        status = np.array(Status.CONVERGED, np.int32)
+        return cls(np.zeros(problem.target.shape, problem.dtype), status, np.zeros((), problem.dtype))
 
 
 class Likelihood(NamedTuple):
@@ -60,41 +39,14 @@ class Likelihood(NamedTuple):
 
     @property
     def total(self) -> Array:
-        total = self.observed.sum()
-        return jnp.where(total == 0, 1, total)
+        total = namespace(self).asarray(self.observed).sum()
+        return namespace(total).where(total == 0, 1, total)
 
-    def loss(self, problem: Problem, init: Array) -> tuple[Array, Outcome]:
+    def loss(self, problem: Problem, init: Numbers) -> tuple[Array, Outcome]:
         """KL(observed | plan) over the observed total."""
         problem = self.cleared(problem)
-        solution, log_plan = each(_solve_in_logs, problem, "reverse")(problem, init)
-        return self._divergence(log_plan), self._outcome(solution, log_plan)
-
-    @jax.jit
-    def linearise(self, problem: Problem, slopes: Slopes, init: Array) -> Linearisation:
-        def logs(leaves: list[Array | None]) -> tuple[tuple[Array, ...], Solution]:
-            moved = self.cleared(with_leaves(problem, leaves))
-            solution, log_plan = each(_solve_in_logs, moved, "forward")(moved, init)
-            epsilon = lax.stop_gradient(moved.epsilon).astype(log_plan.dtype)
-            terms = stored_values(moved.cost), solution.source_potential, solution.target_potential
-            in_logs = (term.astype(epsilon.dtype) / _trailing(epsilon, term.ndim) for term in terms)
-            return (log_plan, *in_logs), solution
-
-        leaves = [None if slope is None else leaf for leaf, slope in zip(jax.tree.leaves(problem), slopes, strict=True)]
-        (log_plan, *_), changes, solution = jax.vmap(
-            lambda slope: jax.jvp(logs, (leaves,), (slope,), has_aux=True), out_axes=(None, 0, None)
-        )(slopes)
-        observed, fitted = self.observed / self.total, jnp.exp(log_plan) / self.total
-        # At a large gamma the potentials can shift far in opposite directions, which only float32 cannot bear.
-        share = (1e-6 if log_plan.dtype == jnp.float64 else 1) / self.total
-        marginals = share * solution.source_marginal, share * solution.target_marginal
-        weights = (observed + fitted, observed + fitted, *marginals)
-        squares = sum(
-            jnp.where(weight[None] > 0, weight[None] * change**2, 0).reshape(len(change), -1).sum(axis=1)
-            for weight, change in zip(weights, changes, strict=True)
-        )
-        jacobian = changes[0].reshape(len(changes[0]), -1).T
-        loss, gross, outcome = self._divergence(log_plan), jnp.sqrt(squares / 2), self._outcome(solution, log_plan)
-        return Linearisation(loss, observed.ravel(), fitted.ravel(), jacobian, gross, solution.plan, outcome)
+        solution, log_plan = each(solve_in_logs, problem, "reverse")(problem, init)
+        return self.divergence(log_plan), self.outcome(solution, log_plan)
 
     def cleared(self, problem: Problem) -> Problem:
         """With a constant `inf` as the cost of each pair that takes no part, so that no derivative passes there."""
@@ -102,7 +54,7 @@ class Likelihood(NamedTuple):
         unused = each(log_plan_at, problem)(problem) == -jnp.inf
         return with_stored_costs(problem, jnp.where(unused | (self.forbidden & ~jnp.isfinite(costs)), jnp.inf, costs))
 
-    def _divergence(self, log_plan: Array) -> Array:
+    def divergence(self, log_plan: Array) -> Array:
         observed, seen = self.observed, self.observed > 0
         # Term by term, a good fit keeps its digits. An unobserved pair just adds its plan.
         log_ratio = jnp.where(seen, log_plan - jnp.log(jnp.where(seen, observed, 1)), 0)
@@ -114,7 +66,7 @@ class Likelihood(NamedTuple):
         )
         return jnp.where(observed >= 0, terms, jnp.nan).sum() / self.total
 
-    def _outcome(self, solution: Solution, log_plan: Array) -> Outcome:
+    def outcome(self, solution: Solution, log_plan: Array) -> Outcome:
         enough = (solution.status <= Status.STALLED) & (solution.residual <= arrays.default_tolerance(log_plan.dtype))
         status = jnp.where(enough, int(Status.CONVERGED), solution.status).max().astype(jnp.int32)
         faintest = jnp.where((self.observed == 0) & (log_plan > -jnp.inf), log_plan, jnp.inf).min()
@@ -156,10 +108,6 @@ def solver_tolerance(dtype: Any) -> float:
     return max(arrays.default_tolerance(dtype) / 100, 8 * float(jnp.finfo(dtype).eps))
 
 
-def _solve_in_logs(problem: Problem, init: Array, autodiff: str) -> tuple[Solution, Array]:
+def solve_in_logs(problem: Problem, init: Array, autodiff: str) -> tuple[Solution, Array]:
     solution = solve(problem, init=init, tol=solver_tolerance(problem.dtype), autodiff=autodiff)
     return solution, log_plan_at(problem, (solution.source_potential, solution.target_potential))
-
-
-def _trailing(array: Array, ndim: int) -> Array:
-    return array.reshape(array.shape + (1,) * (ndim - array.ndim))

@@ -107,10 +107,11 @@ def with_leaves(problem: Problem, leaves: list[Array | None]) -> Problem:
 
 
 def _moving_leaves(model: Model, params: Params) -> list[Array | None]:
-    """The problem's leaves, with None for those that the parameters do not reach."""
+    """The problem's leaves, with None for those that the parameters do not reach. If they reach none, all count."""
+    reached = _reached(model.jaxpr)
     return [
-        leaf if reached and jnp.issubdtype(leaf.dtype, jnp.floating) else None
-        for leaf, reached in zip(jax.tree.leaves(model.problem(params)), _reached(model.jaxpr), strict=True)
+        leaf if (moves or not any(reached)) and jnp.issubdtype(leaf.dtype, jnp.floating) else None
+        for leaf, moves in zip(jax.tree.leaves(model.problem(params)), reached, strict=True)
     ]
 
 

@@ -3,21 +3,23 @@
 With J the Jacobian of the log plan, the loss has the gradient `J' (plan - observed)` and the expected Hessian
 `J' diag(plan) J`. For a cost that is linear in the parameters, under the flows' own totals, this is Newton's method.
 The damping is that of Moré, "The Levenberg-Marquardt algorithm: implementation and theory".
+
+With concrete values the steps are taken in NumPy, so that only the linearisation has to be compiled.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from numpy.typing import DTypeLike
 
 from jzot._fit.identification import Effects, resolution, triangle
-from jzot._fit.likelihood import Likelihood, Linearisation, Outcome, solver_tolerance
+from jzot._fit.likelihood import Likelihood, Outcome, solver_tolerance
+from jzot._fit.linearisation import Linearisation, linearise
 from jzot._fit.model import Model
-from jzot._fit.parameters import Params
+from jzot._fit.parameters import Params, namespace
 from jzot._fit.search import Search, Stopping
 from jzot._inputs.arrays import Numbers
 from jzot._solution import Status
@@ -30,52 +32,55 @@ _MOST_IDLE_STEPS = 30
 class _Point(NamedTuple):
     """The quadratic model of the loss at some parameters."""
 
-    vector: Array
-    loss: Array
-    gradient: Array
+    vector: Numbers
+    loss: Numbers
+    gradient: Numbers
     information: Numbers  # the triangle of the expected Hessian
     effects: Effects
-    sizes: Array  # each parameter's own effect on the log plan
-    residual: Array
+    sizes: Numbers  # each parameter's own effect on the log plan
+    residual: Numbers
     outcome: Outcome
 
     @classmethod
-    def of(cls, vector: Array, local: Linearisation) -> "_Point":
-        least = resolution(local.loss.dtype)
+    def of(cls, vector: Numbers, local: Linearisation) -> "_Point":
+        xp, least = namespace(local), resolution(local.loss.dtype)
+        # NumPy's factorisations would raise on a NaN.
+        finite, names = local.finite, ("fitted", "observed", "jacobian", "gross")
+        local = local._replace(**{name: xp.where(finite, getattr(local, name), 0) for name in names})
         effects = Effects.of(local, least)
         gradient = (local.fitted - local.observed) @ local.jacobian
-        information = triangle(jnp.sqrt(local.fitted)[:, None] * local.jacobian)
-        sizes = jnp.linalg.norm(effects.directions * effects.sizes[None], axis=1)
-        sizes = jnp.where(sizes > least, sizes / effects.unit, 0)
-        residual = jnp.where(jnp.isfinite(local.gross).all(), jnp.linalg.norm(gradient @ effects.basis), jnp.nan)
+        information = triangle(xp.sqrt(local.fitted)[:, None] * local.jacobian)
+        sizes = xp.linalg.norm(effects.directions * effects.sizes[None], axis=1)
+        sizes = xp.where(sizes > least, sizes / effects.unit, 0)
+        residual = xp.where(finite, xp.linalg.norm(gradient @ effects.basis), np.nan)
         return cls(vector, local.loss, gradient, information, effects, sizes, residual, local.outcome)
 
     @property
-    def usable(self) -> Array:
-        return jnp.isfinite(self.loss + self.residual) & (self.outcome.status < Status.INFEASIBLE)
+    def usable(self) -> Numbers:
+        return (self.residual < np.inf) & (self.outcome.status < int(Status.INFEASIBLE))
 
-    def step(self, scales: Array, radius: Array | float) -> Array:
+    def step(self, scales: Numbers, radius: Numbers | float) -> Numbers:
         """Towards the model's minimum, with `scales * step` no longer than the radius."""
-        unit, blind = self.effects.unit, self.effects.blind
+        xp, unit, blind = namespace(self), self.effects.unit, self.effects.blind
         gradient = self.gradient * unit
-        gradient -= blind @ (gradient @ blind)
-        scales = jnp.where(scales > 0, scales * unit, 1)
-        damping = jnp.sqrt(jnp.linalg.norm(gradient / scales) / radius) * scales + jnp.finfo(unit.dtype).eps
-        factor = triangle(jnp.concatenate([self.information * unit[None], jnp.diag(damping), blind.T]))
-        return -jax.scipy.linalg.cho_solve((factor, False), gradient) * unit
+        gradient = gradient - blind @ (gradient @ blind)
+        scales = xp.where(scales > 0, scales * unit, 1)
+        damping = xp.sqrt(xp.linalg.norm(gradient / scales) / radius) * scales + xp.finfo(unit.dtype).eps
+        factor = triangle(xp.concatenate([self.information * unit[None], xp.diag(damping), blind.T]))
+        return -xp.linalg.solve(factor, xp.linalg.solve(factor.T, gradient)) * unit
 
 
 class _State(NamedTuple):
     best: _Point
-    trial: Array
-    scales: Array  # the largest effect that each parameter has had, so that one that fades takes no wild steps
-    most_visible: Array  # the most directions that have had an effect at once
-    radius: Array
-    least_residual: Array
-    idle: Array  # steps in a row that gained nothing
-    iterations: Array
-    fading: Array
-    finished: Array
+    trial: Numbers
+    scales: Numbers  # the largest effect that each parameter has had, so that one that fades takes no wild steps
+    most_visible: Numbers  # the most directions that have had an effect at once
+    radius: Numbers
+    least_residual: Numbers
+    idle: Numbers  # steps in a row that gained nothing
+    iterations: Numbers
+    fading: Numbers
+    finished: Numbers
 
 
 def score(
@@ -86,17 +91,19 @@ def score(
     stopping: Stopping,
     report: Callable[..., None],
 ) -> Search:
-    def linearise(vector: Array, init: Array) -> Linearisation:
-        params = model.layout.unflatten(vector)
-        return likelihood.linearise(model.problem(params), model.slopes(params), init)
+    traced = is_traced(model, likelihood, params, stopping, model.problem(params))
+    stopping = stopping if traced else jax.device_get(stopping)
 
     def step(state: _State) -> _State:
-        state = _advance(state, linearise(state.trial, state.best.outcome.potential), stopping)
+        trial = model.layout.unflatten(state.trial)
+        local = linearise(likelihood, model.problem(trial), model.slopes(trial), state.best.outcome.potential)
+        with np.errstate(all="ignore"), jax.default_matmul_precision("highest"):
+            state = _advance(state, local if traced else local.on_host(dtype=None), stopping)
         report(state.iterations, state.best.residual)
         return state
 
     state = _start(model.layout.flatten(params), start)
-    if is_traced(model, likelihood, params, stopping, model.problem(params)):
+    if traced:
         state = lax.while_loop(lambda state: ~state.finished, step, state)
     else:
         while not state.finished:
@@ -109,14 +116,14 @@ def score(
 def _start(vector: Numbers, outcome: Outcome) -> _State:
     """A state whose first step only evaluates, so that a traced loop holds the solver once."""
 
-    def filled(value: float, ndim: int = 0, dtype: DTypeLike = outcome.potential.dtype) -> Array:
-        return jax.device_put(np.full((len(vector),) * ndim, value, dtype))
+    def filled(value: float, ndim: int = 0, dtype: DTypeLike = outcome.potential.dtype) -> Numbers:
+        return np.full((len(vector),) * ndim, value, dtype)
 
-    zero, zeros, square, trial = filled(0), filled(0, ndim=1), filled(0, ndim=2), jax.device_put(vector)
+    zero, zeros, square = filled(0), filled(0, ndim=1), filled(0, ndim=2)
     effects = Effects(zeros, square, zeros, zero)
     return _State(
-        best=_Point(trial, zero, zeros, square, effects, zeros, residual=filled(np.inf), outcome=outcome),
-        trial=trial,
+        best=_Point(vector, zero, zeros, square, effects, zeros, residual=filled(np.inf), outcome=outcome),
+        trial=vector,
         scales=zeros,
         most_visible=filled(0, dtype=np.int32),
         radius=filled(_FIRST_RADIUS),
@@ -128,8 +135,6 @@ def _start(vector: Numbers, outcome: Outcome) -> _State:
     )
 
 
-@jax.jit
-@jax.default_matmul_precision("highest")
 def _advance(state: _State, local: Linearisation, stopping: Stopping) -> _State:
     """Judge the trial, see whether to stop, and propose the next."""
     before, state = state.best, _judge(state, _Point.of(state.trial, local))
@@ -144,35 +149,35 @@ def _advance(state: _State, local: Linearisation, stopping: Stopping) -> _State:
 
 def _judge(state: _State, new: _Point) -> _State:
     """Keep the better point, and trust the model as far as it kept its promise."""
-    old, first, dtype = state.best, state.iterations < 0, new.loss.dtype
+    xp, old, first, dtype = namespace(new), state.best, state.iterations < 0, new.loss.dtype
     moved = (new.vector - old.vector).astype(dtype)
-    length = jnp.linalg.norm(state.scales * moved)
-    promised = -old.gradient @ moved - jnp.sum((old.information @ moved) ** 2) / 2
+    length = xp.linalg.norm(state.scales * moved)
+    promised = -old.gradient @ moved - xp.sum((old.information @ moved) ** 2) / 2
     # Near the optimum the loss changes by less than its rounding, but its slopes still tell.
-    measurable = abs(old.loss - new.loss) > 10 * solver_tolerance(dtype) * (1 + old.loss)
-    gain = jnp.where(measurable, old.loss - new.loss, -(old.gradient + new.gradient) @ moved / 2)
+    measurable = xp.abs(old.loss - new.loss) > 10 * solver_tolerance(dtype) * (1 + old.loss)
+    gain = xp.where(measurable, old.loss - new.loss, -(old.gradient + new.gradient) @ moved / 2)
     # A leap onto a plateau, where some parameter has lost its effect, may lower the loss but leaves no way back.
     leap = (new.sizes < old.sizes / 10).any() & (length > 1e-3)
     accepted = first | (new.usable & (gain > 0) & ~leap)
-    best = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), new, old)
+    best = jax.tree.map(lambda new, old: xp.where(accepted, new, old), new, old)
 
-    wider = jnp.where(gain > 0.75 * promised, jnp.maximum(state.radius, 4 * length), state.radius)
+    wider = xp.where(gain > 0.75 * promised, xp.maximum(state.radius, 4 * length), state.radius)
     trusted = first | (accepted & (gain > 0.25 * promised))
     gained = (accepted & measurable) | (best.residual < 0.99 * state.least_residual)
     return state._replace(
         best=best,
-        scales=jnp.maximum(state.scales, best.sizes),
-        most_visible=jnp.maximum(state.most_visible, best.effects.visible.sum(dtype=jnp.int32)),
-        radius=jnp.where(trusted, wider, jnp.minimum(state.radius, length) / 4),
-        least_residual=jnp.minimum(state.least_residual, best.residual),
-        idle=jnp.where(gained, 0, state.idle + 1),
+        scales=xp.maximum(state.scales, best.sizes),
+        most_visible=xp.maximum(state.most_visible, best.effects.visible.sum(dtype=np.int32)),
+        radius=xp.where(trusted, wider, xp.minimum(state.radius, length) / 4),
+        least_residual=xp.minimum(state.least_residual, best.residual),
+        idle=xp.where(gained, 0, state.idle + 1),
         iterations=state.iterations + 1,
     )
 
 
-def _fading(state: _State) -> Array:
+def _fading(state: _State) -> Numbers:
     """Which parameters have lost their effect, or nearly so while an undamped step would take them further still."""
     best = state.best
-    lost = (best.effects.visible.sum(dtype=jnp.int32) < state.most_visible) & best.effects.tangled & (state.scales > 0)
-    onward = abs(best.step(state.scales, jnp.inf)) > 1e-3 * abs(best.vector).astype(best.loss.dtype)
+    lost = (best.effects.visible.sum(dtype=np.int32) < state.most_visible) & best.effects.tangled & (state.scales > 0)
+    onward = abs(best.step(state.scales, np.inf)) > 1e-3 * namespace(best).abs(best.vector.astype(best.loss.dtype))
     return lost | ((best.sizes < 1e-3 * state.scales) & onward)

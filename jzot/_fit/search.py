@@ -2,23 +2,21 @@
 
 from typing import NamedTuple
 
-from jax import Array
-
 from jzot._fit.likelihood import Outcome
 from jzot._fit.parameters import Params
 from jzot._inputs.arrays import Numbers
 
 
 class Stopping(NamedTuple):
-    tol: Array
+    tol: Numbers
     aim: Numbers  # a residual below `tol` to go on towards, for as long as each step halves it
-    max_iter: Array
+    max_iter: Numbers
 
 
 class Search(NamedTuple):
     params: Params
-    loss: Array  # per unit of observed mass
-    residual: Array
-    iterations: Array
+    loss: Numbers  # per unit of observed mass
+    residual: Numbers
+    iterations: Numbers
     outcome: Outcome
-    fading: Array  # for each parameter, whether it has run off to where it has no effect
+    fading: Numbers  # for each parameter, whether it has run off to where it has no effect

@@ -1,0 +1,102 @@
+"""The likelihood with the Jacobian of the log plan: one compiled program, which `fit` and `summary` share."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.typing import DTypeLike
+
+from jzot._costs.stored import stored_values
+from jzot._fit.likelihood import Likelihood, Outcome, solve_in_logs
+from jzot._fit.model import Slopes, with_leaves
+from jzot._fit.parameters import namespace
+from jzot._inputs.arrays import Numbers
+from jzot._problem import Problem
+from jzot._solution import Solution
+from jzot._sparse import Sparse
+from jzot._tools.pytrees import altered, is_traced
+
+
+class Linearisation(NamedTuple):
+    """The likelihood near some parameters. Vectors run over the stored pairs of all problems."""
+
+    loss: Array
+    observed: Array  # as shares of the observed total
+    fitted: Array  # in the same unit
+    jacobian: Array  # of the log plan, with a column for each parameter, and zeros on forbidden pairs
+    gross: Array  # the size that each column would have if its terms did not cancel, which sets its rounding
+    plan: Array | Sparse
+    outcome: Outcome
+
+    @property
+    def weights(self) -> Array:
+        """A pair counts if it has a flow or should have one."""
+        return (self.observed + self.fitted) / 2
+
+    @property
+    def finite(self) -> Array:
+        return namespace(self).isfinite(self.loss + self.gross + self.jacobian.sum()).all()
+
+    def on_host(self, dtype: DTypeLike | None = np.float64) -> "Linearisation":
+        """With all but the plan in NumPy."""
+        *numbers, plan, outcome = self
+        return Linearisation._make([*(np.asarray(array, dtype) for array in numbers), plan, jax.device_get(outcome)])
+
+
+def linearise(likelihood: Likelihood, problem: Problem, slopes: Slopes, init: Numbers) -> Linearisation:
+    exact_sources = not is_traced(problem.source_gamma) and bool(np.all(np.asarray(problem.source_gamma) == np.inf))
+    return _linearise(likelihood, problem, slopes, init, exact_sources)
+
+
+@functools.partial(jax.jit, static_argnames="exact_sources")
+def _linearise(
+    likelihood: Likelihood, problem: Problem, slopes: Slopes, init: Array, exact_sources: bool
+) -> Linearisation:
+    def over_batch(arguments: tuple[Likelihood, Problem, Slopes, Array]) -> tuple[Solution, Array, Array, Array]:
+        # A loop over the problems compiles in much less time than `vmap`.
+        if arguments[1].source.ndim > 1:
+            return lax.map(over_batch, arguments)
+        return _differentiate(*arguments, exact_sources)
+
+    slopes = jax.tree.map(lambda slope: jnp.moveaxis(slope, 0, problem.source.ndim - 1), slopes)
+    solution, log_plan, jacobian, squares = over_batch((likelihood, problem, slopes, init))
+    size, total = jacobian.shape[-1], likelihood.total
+    return Linearisation(
+        loss=likelihood.divergence(log_plan),
+        observed=likelihood.observed.ravel() / total,
+        fitted=jnp.exp(log_plan).ravel() / total,
+        jacobian=jacobian.reshape(-1, size),
+        gross=jnp.sqrt(squares.reshape(-1, size).sum(axis=0) / total),
+        plan=solution.plan,
+        outcome=likelihood.outcome(solution, log_plan),
+    )
+
+
+def _differentiate(
+    likelihood: Likelihood, problem: Problem, slopes: Slopes, init: Array, exact_sources: bool
+) -> tuple[Solution, Array, Array, Array]:
+    """One problem's solution, its log plan, the Jacobian of that, and the weighted squares of its terms."""
+    moving = [None if slope is None else leaf for leaf, slope in zip(jax.tree.leaves(problem), slopes, strict=True)]
+    if exact_sources:
+        # Knowing this while it traces, the solver leaves out the code for other kinds.
+        problem = altered(problem, source_gamma=np.array(np.inf, problem.source_gamma.dtype))
+    dtype = problem.dtype
+
+    def logs(leaves: list[Array | None]) -> tuple[list[Array], Solution]:
+        moved = likelihood.cleared(with_leaves(problem, leaves))
+        solution, log_plan = solve_in_logs(moved, init, "forward")
+        terms = stored_values(moved.cost), solution.source_potential, solution.target_potential
+        return [log_plan, *(term.astype(dtype) / problem.epsilon.astype(dtype) for term in terms)], solution
+
+    def along(slope: Slopes) -> tuple[Solution, Array, Array, Array]:
+        (log_plan, *_), changes, solution = jax.jvp(logs, (moving,), (slope,), has_aux=True)
+        # At a large gamma the potentials can shift far in opposite directions, which only float32 cannot bear.
+        share, mass = 1e-6 if dtype == jnp.float64 else 1, likelihood.observed + jnp.exp(log_plan)
+        weights = mass, mass, share * solution.source_marginal, share * solution.target_marginal
+        squares = [jnp.where(w > 0, w * change**2, 0).sum() for w, change in zip(weights, changes, strict=True)]
+        return solution, log_plan, changes[0], jnp.stack(squares).sum() / 2
+
+    return jax.vmap(along, out_axes=(None, None, -1, -1))(slopes)
