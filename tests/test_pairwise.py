@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from jax.sharding import AxisType, PartitionSpec
+from jax.tree_util import Partial
 from support import close, inf, small
 
 import jzot
@@ -96,6 +97,19 @@ def test_blocks_pass_the_checks_of_shard_map(varying):
     stacked = [argument[None] if index == varying else argument for index, argument in enumerate(arguments)]
     actual = jax.jit(jax.grad(lambda *arguments: mapped(*arguments)[0]))(*stacked)
     close(actual.reshape(3, 2), jax.grad(reduced, has_aux=True)(*arguments, True)[0], 1e-8)
+
+
+def test_a_plan_can_leave_shard_map():
+    def cost_fn(x, y):
+        return jax.lax.cond(x[0] > 0, lambda: 2 * x[jnp.int32(y[0] > 0)], lambda: smooth(WEIGHTS, x, y))
+
+    def costs(x):
+        problem = small(Pairwise(cost_fn, x, Y), np.ones(11), np.ones(6))
+        return cost_of(problem).matrix(Entries(Partial(lambda pair, *_: pair.cost), targets=problem.target))
+
+    mesh, batch = jax.make_mesh((1,), ("batch",), (AxisType.Auto,)), PartitionSpec("batch")
+    matrices = jax.jit(jax.shard_map(jax.vmap(costs), mesh=mesh, in_specs=batch, out_specs=batch))(X[None])
+    close(matrices.todense()[0], jax.vmap(jax.vmap(cost_fn, (None, 0)), (0, None))(X, Y), 1e-12)
 
 
 def test_the_matrix_never_exists(float32):

@@ -61,7 +61,7 @@ def _draw(plan: Plan, key: Array, count: int) -> tuple[Array, Array, Array]:
 
 def _dense(plan: Array, first: Array, second: Array, count: int) -> tuple[Array, Array, Array]:
     plan = plan.astype(arrays.working_dtype(plan))
-    totals = jnp.where((plan >= 0).all(axis=1), plan.sum(axis=1), jnp.nan)
+    totals = jnp.where((plan >= 0).all(axis=1), plan.sum(axis=1), -1)
     rows = _choose(first, totals, count)
     return rows, _choose_in_rows(second, plan, rows), totals
 
@@ -70,7 +70,7 @@ def _sparse(plan: Sparse, key: Array, _: Array, count: int) -> tuple[Array, Arra
     # One more pair, of no mass, lets a plan without pairs fail like any other empty plan.
     rows, columns, values = (jnp.pad(array, (0, 1)) for array in (plan.rows, plan.cols, plan.values))
     inside = _inside(rows, plan.shape[0]) & _inside(columns, plan.shape[1])
-    values = jnp.where(inside | (values == 0), values.astype(arrays.working_dtype(values)), jnp.nan)
+    values = jnp.where(inside | (values == 0), values.astype(arrays.working_dtype(values)), -1)
     chosen = _choose(key, values, count)
     return rows[chosen], columns[chosen], values
 

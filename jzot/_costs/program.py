@@ -16,7 +16,7 @@ from jax.extend.core import Jaxpr
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jzot._costs.fingerprint import Fingerprint, fingerprint
-from jzot._costs.rewriting import type_of, with_short_sums_written_out, without_scalars
+from jzot._costs.rewriting import outside_shard_map, type_of, with_short_sums_written_out, without_scalars
 from jzot._pairwise import is_array
 from jzot._tools.sharding import explicit_rows, with_explicit_axes
 
@@ -67,7 +67,17 @@ class Program:
                 "setting of JAX. Solve again, from init=solution.target_potential."
             )
         constants = [*lax.stop_gradient(constants[: self.scalars]), *constants[self.scalars :]]
-        return jax.core.eval_jaxpr(self.jaxpr, [], *jax.tree.leaves((constants, x, y)))[0]
+        jaxpr = self.jaxpr
+        if self._manual_axes - set(jax.sharding.get_abstract_mesh().manual_axes):
+            jaxpr = outside_shard_map(jaxpr)
+        return jax.core.eval_jaxpr(jaxpr, [], *jax.tree.leaves((constants, x, y)))[0]
+
+    @property
+    def _manual_axes(self) -> set[Any]:
+        """The axes of the `shard_map` that it was traced in, which a plan may have left since."""
+        return {
+            axis for kind in jax.tree.leaves(self.inputs) if kind.sharding for axis in kind.sharding.mesh.manual_axes
+        }
 
     def blocks(self, constants: list[Array], x: Any, y: Any) -> Array:
         """The costs of a stack of blocks of sources, one block for each device, to all targets."""

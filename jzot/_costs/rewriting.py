@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.sharding import NamedSharding
 
 # XLA fuses this many terms into the loop over pairs. More are slower than its own reduction.
 MOST_TERMS = 4
@@ -80,6 +81,33 @@ def _ancestry(result: Any, makers: dict[Any, JaxprEqn]) -> tuple[list[JaxprEqn],
             steps.append(equation)
             needed |= {id(atom): atom for atom in equation.invars}
     return steps[::-1], list(needed.values())
+
+
+def outside_shard_map(closed: Any) -> Any:
+    """A jaxpr that was traced inside `shard_map`, traced again without the casts and types that name its axes."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, Jaxpr | ClosedJaxpr):
+            return outside_shard_map(value)
+        if isinstance(value, Literal):
+            number = np.array(value.val, getattr(value.aval, "dtype", None))
+            return Literal(number, jax.typeof(number))
+        if type(value) in (tuple, list):
+            return type(value)(map(plain, value))
+        return None if isinstance(value, NamedSharding) else value
+
+    def untyped(equation: JaxprEqn) -> JaxprEqn:
+        if equation.primitive.name == "pvary":
+            equation = copy.replace(invars=equation.invars, outvars=equation.outvars)
+        params = {name: plain(value) for name, value in equation.params.items()}
+        return equation.replace(invars=plain(equation.invars), params=params, ctx=copy.ctx)
+
+    (copy,) = jax.make_jaxpr(lambda array: lax.copy_p.bind(array))(0).eqns
+    jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", [])
+    jaxpr = jaxpr.replace(eqns=list(map(untyped, jaxpr.eqns)), outvars=plain(jaxpr.outvars))
+    types = (jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type) for v in jaxpr.invars)
+    traced = jax.make_jaxpr(functools.partial(jax.core.eval_jaxpr, jaxpr, constants))(*types)
+    return traced if isinstance(closed, ClosedJaxpr) else traced.jaxpr
 
 
 def type_of(kind: Any) -> jax.ShapeDtypeStruct:

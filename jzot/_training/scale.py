@@ -60,7 +60,9 @@ def _measure(problem: Problem, statistic: str) -> tuple[Array, Array]:
             scale = cost.row_max(Entries(Partial(_cost_or_least)), -jnp.inf).max()
         else:
             scale = mean
-        return jnp.where(cost.well_formed() & jnp.isfinite(mean), scale, jnp.nan), count
+        # Unsound input gives 0 / 0. A NaN written out would trip `jax.debug_nans` on sound input too.
+        sound = (cost.well_formed() & jnp.isfinite(mean)).astype(cost.dtype)
+        return scale * sound / sound, count
 
     return with_automatic_axes(compute, problem.cost, lambda _, replicated: replicated)(problem)
 
