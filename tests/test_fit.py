@@ -281,3 +281,20 @@ def test_many_parameters_of_which_one_has_no_finite_estimate():
     design = np.c_[-features[others], np.eye(20)[rows], np.eye(15)[columns][:, 1:]]
     expected = PoissonRegressor(alpha=0, fit_intercept=False, solver="newton-cholesky", tol=1e-12)
     close(result.params["weights"], expected.fit(design, counts[others]).coef_[:70], 1e-6)
+
+
+@pytest.mark.slow
+def test_a_small_network_and_an_infinite_input_to_a_large_one():
+    inputs = np.stack([KM / 800, TOLL * 1e3], axis=-1)
+
+    def run(width, inputs):
+        def make_problem(params):
+            return PROBLEM.replace(cost=jnp.tanh(inputs @ params[:2]) @ params[2])
+
+        return fit(make_problem, np.random.default_rng(0).normal(size=(3, width)), observed(), tol=1e-5)
+
+    unbounded = np.where(ALLOWED[..., None], inputs, inf)
+    result = run(6, unbounded)
+    assert result.converged and result.loss < 1e-3
+    with pytest.warns(jzot.ConvergenceWarning, match=r"gradient is not finite.*jnp\.where\(allowed, feature, 0\)"):
+        assert not run(30, unbounded).converged
