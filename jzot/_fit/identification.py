@@ -70,6 +70,7 @@ class Separation(NamedTuple):
         effects = Effects.of(local, least / 10)
         roots, seen, basis = np.sqrt(local.weights), local.observed > 0, effects.basis[:, effects.visible]
         orthonormal = roots[:, None] * (local.jacobian @ basis)
+        none = cls(np.zeros(len(seen), bool), np.zeros(len(basis), bool))
 
         def confined_to(pairs: Numbers) -> tuple[Numbers, Numbers]:
             """The combinations of the basis whose effects lie on these pairs, and how much of each leaks out."""
@@ -78,12 +79,14 @@ class Separation(NamedTuple):
 
         # Of the changes that spare the observed flows, try the one that comes nearest to lowering the faint pairs by 1.
         candidates, _ = confined_to(~seen)
+        if not candidates.size:
+            return none
         wanted = np.where(~seen & (local.fitted < FAINT), -roots, 0)
-        change = local.jacobian @ (basis @ (candidates @ (wanted @ orthonormal @ candidates)))
+        change = local.jacobian @ (basis @ candidates @ (wanted @ orthonormal @ candidates))
         proven = np.where(seen, abs(change), change)[roots > 0].max(initial=0) < 1e-3
         pairs = proven & ~seen & (change < -0.1)
         if not pairs.any():
-            return cls(pairs, np.zeros(len(basis), bool))
+            return none
         combinations, leaks = confined_to(pairs)
         shares = np.abs(basis @ combinations) / effects.unit[:, None]
         return cls(pairs, (shares > (1e-3 + 3 * leaks) * shares.max(axis=0)).any(axis=1))
