@@ -2,13 +2,30 @@
 
 import dataclasses
 import enum
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import jax
 import numpy as np
 from jax import Array
 
 from jzot._tools.pytrees import concrete
+
+
+class Operator(Protocol):
+    """The plan of a sparse or a pairwise cost."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    @property
+    def T(self) -> "Operator": ...
+
+    def __matmul__(self, other: Any) -> Array: ...
+
+    def todense(self) -> Array: ...
+
+
+Plan: TypeAlias = Array | Operator
 
 
 class ConvergenceWarning(UserWarning):
@@ -66,7 +83,7 @@ class Solution:
         residual: The L1 violation of the optimality conditions, over the plan's total mass.
     """
 
-    plan: Any
+    plan: Plan
     objective: Array
     transport_cost: Array
     source_marginal: Array

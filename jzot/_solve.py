@@ -2,37 +2,51 @@
 
 import dataclasses
 import warnings
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
 from jax import Array, lax
 
 from jzot._costs import call_compiled, without_closure
-from jzot._costs.pairwise_cost import PairwiseCost
+from jzot._costs.forms import plan_shardings
 from jzot._derivatives.assemble import assemble
 from jzot._derivatives.implicit import RULES
 from jzot._inputs import arrays
-from jzot._inputs.faults import check_feasible_masses, check_values
+from jzot._inputs.arrays import ArrayLike, ScalarLike
+from jzot._inputs.faults import check_feasible_masses, check_plain_mistakes, check_values
+from jzot._inputs.labels import align_side
 from jzot._problem import Problem, check_shapes, parameter
 from jzot._solution import ConvergenceWarning, Solution, Status
-from jzot._solver.loop import METHODS, Loop
-from jzot._solver.screening import first_status
+from jzot._solver.batching import run_to_end
+from jzot._solver.loop import Loop
+from jzot._solver.newton import Newton
+from jzot._solver.optimum import Optimum
+from jzot._solver.padding import cropped, padded
+from jzot._solver.paper import Algorithm
+from jzot._solver.screening import screen
 from jzot._solver.setup import Setup
-from jzot._sparse import Sparse
-from jzot._tools.progress import Progress, check_progress, reporter
-from jzot._tools.pytrees import Static, concrete
+from jzot._solver.state import Method
+from jzot._tools.progress import Listener, Progress, check_progress, reporter
+from jzot._tools.pytrees import altered, concrete
 from jzot._tools.sharding import with_automatic_axes
+from jzot._updates import c_start, c_update, d_start, d_update, refuse_pair_capacity
+
+METHODS: dict[str, Method] = {
+    "accelerated": Newton(),
+    "d-update": Algorithm(d_start, d_update),
+    "c-update": Algorithm(c_start, c_update),
+}
 
 
 def solve(
     problem: Problem,
     *,
-    method: str = "accelerated",
-    tol: Any = None,
-    max_iter: Any = 100_000,
-    init: Any = None,
-    autodiff: str = "reverse",
+    method: Literal["accelerated", "d-update", "c-update"] = "accelerated",
+    tol: ScalarLike | None = None,
+    max_iter: ScalarLike = 100_000,
+    init: ArrayLike | None = None,
+    autodiff: Literal["reverse", "forward"] = "reverse",
     progress: Progress = None,
 ) -> Solution:
     """Find the optimal plan of a `Problem`.
@@ -54,24 +68,35 @@ def solve(
     [26.5, 23.5]
     """
     check_shapes(problem)
-    for name, value, choices in (("method", method, METHODS), ("autodiff", autodiff, tuple(RULES))):
+    for name, value, choices in (("method", method, tuple(METHODS)), ("autodiff", autodiff, tuple(RULES))):
         if value not in choices:
             raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    if method == "c-update":
+        refuse_pair_capacity(problem)
     check_progress(progress)
     tol, max_iter = stopping_rule(arrays.default_tolerance(problem.dtype) if tol is None else tol, max_iter)
+    start = None
     if init is not None:
-        init = parameter("init", init)
-        arrays.check_shape("init", init, problem.target.shape, f"a target potential has shape {problem.target.shape}")
+        start = parameter("init", align_side(problem, "init", init, "target"))
+        arrays.check_shape("init", start, problem.target.shape, f"a target potential has shape {problem.target.shape}")
     problem = without_closure(problem)
-    solution = call_compiled(
-        _solve, problem, init, tol, max_iter, method=method, autodiff=autodiff, progress=Static(progress)
-    )
+
+    def run(problem: Problem, start: Any) -> Solution:
+        options = {"method": method, "autodiff": autodiff, "progress": Listener(progress)}
+        return call_compiled(_solve, _without_default_gamma(problem), start, tol, max_iter, **options)
+
+    standard = None
+    # Inside `jit`, even an operation on concrete values gives a tracer.
+    if (values := concrete((problem, start, tol, max_iter, lax.stop_gradient(problem.epsilon)))) is not None:
+        check_plain_mistakes(*values[:2])
+        standard = padded(problem, start) if values[0] is problem else None
+    solution = run(problem, start) if standard is None else cropped(problem, run(*standard))
     if (status := concrete(solution.status)) is not None and int(status) != Status.CONVERGED:
-        _speak_up(problem, init, solution, Status(int(status)), tol)
+        _speak_up(problem, start, solution, Status(int(status)), tol)
     return solution
 
 
-def stopping_rule(tol: Any, max_iter: Any) -> tuple[Any, Any]:
+def stopping_rule(tol: ScalarLike, max_iter: ScalarLike) -> tuple[Any, Any]:
     """Both as arrays, so that new values need no new compilation."""
     tol, max_iter = parameter("tol", tol), parameter("max_iter", max_iter)
     for name, value in (("tol", tol), ("max_iter", max_iter)):
@@ -83,23 +108,33 @@ def stopping_rule(tol: Any, max_iter: Any) -> tuple[Any, Any]:
     return tol, max_iter.clip(0, 2**30).astype(np.int32)
 
 
+def _without_default_gamma(problem: Problem) -> Problem:
+    """Sources that are known to be exact need no code for any other kind."""
+    gamma = problem.source_gamma
+    return (
+        altered(problem, source_gamma=None)
+        if isinstance(gamma, np.ndarray | np.generic) and np.all(gamma == np.inf)
+        else problem
+    )
+
+
 def _solve(
-    problem: Problem, init: Array | None, tol: Array, max_iter: Array, method: str, autodiff: str, progress: Static
+    problem: Problem, init: Array | None, tol: Array, max_iter: Array, method: str, autodiff: str, progress: Listener
 ) -> Solution:
     def compute(problem: Problem, init: Array | None, tol: Array, max_iter: Array) -> Solution:
         setup = Setup.of(problem)
         tol, init = jax.tree.map(lambda value: value.astype(setup.cost.dtype), (tol, init))
         problem, fixed, init, tol = lax.stop_gradient((problem, setup, init, tol))
-        report = reporter("solve", progress.value, tol)
-        result, iterations = Loop(fixed, method, tol, max_iter, report).run(init, *first_status(problem, fixed, init))
-        report(iterations, result.residual, finished=True)
-        setup = setup.knowing(result.kernel)
-        return assemble(setup, result, iterations, RULES[autodiff](setup, result, tol))
+        loop = Loop(fixed, tol, max_iter, METHODS[method], progress)
+        state, kernel = run_to_end(loop, init, screen(problem, fixed, init))
+        point, record, *_ = state.descent
+        reporter("solve", progress.value, tol)(record.iterations, point.residual, finished=True)
+
+        setup, optimum = setup.knowing(kernel), Optimum.of(loop.dual(state, kernel), point, state.verdict)
+        return assemble(setup, optimum, RULES[autodiff](setup, optimum, tol), record.iterations)
 
     def shardings(by_rows: Any, replicated: Any) -> Solution:
-        plan, sources = by_rows, replicated if isinstance(problem.cost, Sparse) else by_rows
-        if isinstance(problem.cost, PairwiseCost):
-            plan = problem.cost.matrix_shardings(by_rows, replicated)
+        plan, sources = plan_shardings(problem, by_rows, replicated)
         others = {field.name: replicated for field in dataclasses.fields(Solution)}
         return Solution(**others | {"plan": plan, "source_marginal": sources, "source_potential": sources})
 
@@ -108,7 +143,7 @@ def _solve(
 
 def _speak_up(problem: Problem, init: Array | None, solution: Solution, status: Status, tol: Array) -> None:
     residual, iterations, tol = lax.stop_gradient((solution.residual, solution.iterations, tol))
-    if np.isnan(residual):
+    if np.isnan(residual) or status == Status.INFEASIBLE:
         problem, init = lax.stop_gradient((problem, init))
         check_values(problem, init)
         check_feasible_masses(problem)

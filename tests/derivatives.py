@@ -1,5 +1,7 @@
 """Problems, directions and finite differences for the tests of derivatives."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -34,7 +36,8 @@ def unique(regime):
 
 def split(problem):
     """The numbers of a problem, by name, and the problem."""
-    return {name: value for name, value in vars(problem).items() if value is not None and name != "allowed"}, problem
+    given = {field.name: getattr(problem, field.name) for field in dataclasses.fields(problem)}
+    return {name: value for name, value in given.items() if value is not None and name != "allowed"}, problem
 
 
 def probes(numbers, problem, form="dense", **options):
@@ -52,7 +55,7 @@ def direction_for(problem, names):
         name: np.where(np.isfinite(value) & (name in names), value * rng.normal(size=value.shape) / 4, 0)
         for name, value in numbers.items()
     }
-    if np.all(problem.gamma == inf) and problem.source_gamma == inf:
+    if np.all(problem.gamma == inf) and np.all(problem.source_gamma == inf):
         change = problem.allowed * rng.normal(size=problem.shape) * ("source" in names) / 10
         direction |= {"source": np.sum(change, 1), "target": np.sum(change, 0)}
     return direction

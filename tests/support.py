@@ -57,12 +57,14 @@ def in_form(problem, form):
         return problem
     cost = effective_cost(problem, jnp)
     m, n = cost.shape
+    capacity = problem.pair_capacity
     if form == "sparse":
         rows, columns = np.divmod(np.random.default_rng(0).permutation(m * n), n)
+        capacity = capacity[rows, columns] if np.ndim(capacity) else capacity
         cost = jzot.Sparse(rows, columns, cost[rows, columns], (m, n))
     else:
         cost = jzot.Pairwise(_look_up, cost, jnp.arange(n))
-    return problem.replace(cost=cost, allowed=None, prior=None)
+    return problem.replace(cost=cost, allowed=None, prior=None, pair_capacity=capacity)
 
 
 def dense(plan):
@@ -105,12 +107,16 @@ def convex_solution(problem):
     flow = cvxpy.Variable(len(rows), nonneg=True)
     objective = cost[rows, columns] @ flow - epsilon * cvxpy.sum(cvxpy.entr(flow) + flow)
     constraints = []
-    for index, masses, gammas, capacities in (
-        (rows, problem.source, problem.source_gamma, None),
-        (columns, problem.target, problem.gamma, problem.capacity),
+    if problem.pair_capacity is not None:
+        constraints.append(flow <= np.broadcast_to(problem.pair_capacity, cost.shape)[rows, columns])
+    for index, masses, gammas, floors, capacities in (
+        (rows, problem.source, problem.source_gamma, problem.source_floor, problem.source_capacity),
+        (columns, problem.target, problem.gamma, problem.floor, problem.capacity),
     ):
-        entries = np.broadcast_arrays(masses, gammas, inf if capacities is None else capacities)
-        for k, (mass, gamma, capacity) in enumerate(zip(*entries, strict=True)):
+        limits = 0 if floors is None else floors, inf if capacities is None else capacities
+        for k, (mass, gamma, floor, capacity) in enumerate(
+            zip(*np.broadcast_arrays(masses, gammas, *limits), strict=True)
+        ):
             total = (index == k) @ flow
             if gamma == inf:
                 constraints.append(total == mass)
@@ -118,6 +124,8 @@ def convex_solution(problem):
                 objective += epsilon * gamma * cvxpy.kl_div(total, mass)
             if capacity < inf:
                 constraints.append(total <= capacity)
+            if floor > 0:
+                constraints.append(total >= floor)
     program = cvxpy.Problem(cvxpy.Minimize(objective), constraints)
     program.solve(solver="CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
     plan = np.zeros(cost.shape)

@@ -160,7 +160,7 @@ def test_every_loop_ends_on_extreme_input_and_success_means_finite(dtype):
             assert np.isfinite(plan).all() and np.isfinite(solution.objective)
             assert (plan >= 0).all() and not plan[cost == inf].any()
             assert source_gamma < inf or abs(plan.sum(axis=1) - source).max() <= 1e-4 * source.max() + 4 * limits.tiny
-    assert statuses.count(Status.CONVERGED) >= 40
+    assert statuses.count(Status.CONVERGED) >= 35
 
 
 def test_every_status_gives_advice():

@@ -15,7 +15,7 @@ import xarray as xr
 from compiling import compilations
 from support import BASE, BASE_PLAN, base, close, in_form, nan, small, stack
 
-from jzot import Sparse, solve
+from jzot import Pairwise, Sparse, solve
 from jzot._inputs.labels import align_pairs, align_side, describe
 from jzot._inputs.points import take_point_labels
 
@@ -214,6 +214,14 @@ def test_points_are_aligned_with_each_other():
     close(tuple(points), (MATRIX, MATRIX), 0)
     assert known["source"].labels.equals(TOWNS) and known["target"].labels.equals(SHOPS)
     close(take_point_labels({"at": x, "range": SOURCE.iloc[BY_TOWN]}, MATRIX)[0]["range"], BASE["source"], 0)
+
+
+def test_masses_follow_the_points_of_a_pairwise_cost():
+    problem = base(cost=Pairwise(jax.numpy.take, COST, pd.Series(range(3), SHOPS)), source=SOURCE.iloc[BY_TOWN])
+    close(problem.source, BASE["source"], 0)
+    assert labels(problem) == (list(TOWNS), list(SHOPS))
+    with pytest.raises(ValueError, match="sources in another order"):
+        problem.replace(cost=Pairwise(jax.numpy.take, COST.iloc[BY_TOWN], np.arange(3)))
 
 
 def test_other_arguments_can_be_aligned_to_a_problem():

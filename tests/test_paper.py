@@ -1,8 +1,11 @@
 """The claims of Corless, Quinn, Boufelja and Shorten."""
 
+import sys
+
 import jax
 import numpy as np
 import pytest
+from derivatives import slope
 from support import METHODS, close, convex_solution, effective_cost, in_form, inf, nan, random_problem, small, violation
 
 import jzot
@@ -110,8 +113,34 @@ def test_steps_skip_empty_and_unreachable_ends():
     close(iterate(d_init, d_update, problem, 100).log_d2, solve(problem).target_potential, 1e-8)
 
 
-def test_steps_refuse_what_they_cannot_do():
-    with pytest.raises(TypeError, match="dense cost"):
-        d_init(in_form(PROBLEM, "sparse"))
+@pytest.mark.parametrize("form", ["sparse", "pairwise"])
+def test_steps_take_every_form(form):
+    problem = in_form(PROBLEM, form)
+    c_state, expected = iterate(c_init, c_update, problem, 4), iterate(c_init, c_update, PROBLEM, 4)
+    close((c_state.plan.todense(), c_state.target), (expected.plan, expected.target), 1e-12)
+    close(plan_of(iterate(d_init, d_update, problem, 4)), expected.plan, 1e-12)
+
+
+@pytest.mark.parametrize(("method", "step"), [("c-update", c_update), ("d-update", d_update)])
+def test_solve_calls_the_public_step(method, step):
+    called = set()
+    sys.setprofile(lambda frame, *_: called.add(frame.f_code))
+    try:
+        jax.eval_shape(lambda problem: solve(problem, method=method), random_problem(m=2, n=3))
+    finally:
+        sys.setprofile(None)
+    assert step.__code__ in called
+
+
+def test_steps_can_be_differentiated_and_survive_a_kernel_that_underflows():
+    def loss(cost):
+        return iterate(d_init, d_update, PROBLEM.replace(cost=cost), 3).log_d2 @ np.arange(5.0)
+
+    direction = np.random.default_rng(0).normal(size=(7, 5))
+    close(np.vdot(jax.grad(loss)(PROBLEM.cost), direction), slope(jax.jit(loss), PROBLEM.cost, direction))
+    close(loss(PROBLEM.cost + 1e4), loss(PROBLEM.cost), 1e-9)
+
+
+def test_steps_refuse_bad_values():
     with pytest.raises(ValueError, match="epsilon"):
         c_init(PROBLEM.replace(epsilon=0))

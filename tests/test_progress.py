@@ -36,3 +36,23 @@ def test_off_leaves_no_trace():
         return jax.jit(lambda problem: solve(problem, progress=progress)).lower(base()).as_text()
 
     assert "callback" in program(True) and "callback" not in program(None) + program(False)
+
+
+def test_a_bound_method_compiles_once_and_reaches_its_own_object(caplog):
+    class Log:
+        def __init__(self):
+            self.residuals = []
+
+        def note(self, iterations, residual):
+            self.residuals.append(residual)
+
+    first, second = Log(), Log()
+    solve(base(), progress=first.note)
+    jax.effects_barrier()
+    calls = len(first.residuals)
+    with jax.log_compiles():
+        solve(base(), progress=first.note)
+    assert "Compiling" not in caplog.text
+    solve(base(), progress=second.note)
+    jax.effects_barrier()
+    assert len(first.residuals) == 2 * calls == 2 * len(second.residuals) > 0

@@ -15,10 +15,24 @@ import jzot
 DEVICES, M, N = 4, 4 * 1013, 7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("axes", ["Auto", "Explicit"])
-@pytest.mark.parametrize("form", ["dense", "pairwise"])
+@pytest.mark.parametrize("form", ["dense", "pairwise", "limits"])
 def test_sharded_rows_stay_sharded(axes, form):
-    result = subprocess.run([sys.executable, __file__, axes, form], capture_output=True, text=True)
+    in_own_process("rows", axes, form)
+
+
+@pytest.mark.parametrize("case", ["plain", pytest.param("limits", marks=pytest.mark.slow)])
+def test_shard_map_with_its_default_checks(case):
+    in_own_process("mapped", case)
+
+
+def test_errors_on_an_explicit_mesh():
+    in_own_process("errors")
+
+
+def in_own_process(*arguments):
+    result = subprocess.run([sys.executable, __file__, *arguments], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
 
 
@@ -27,23 +41,26 @@ def distance(stretch, x, y):
     return jnp.where(squared < 1.2, stretch * squared, jnp.inf)
 
 
-def check(axes, form):
+def rows(axes, form):
     rng = np.random.default_rng(0)
     x, y, source, target = rng.random((M, 2)), rng.random((N, 2)), rng.random(M), rng.random(N)
-    rows = (
+    given = (
         x if form == "pairwise" else np.asarray(jax.vmap(jax.vmap(distance, (None, None, 0)), (None, 0, None))(1, x, y))
     )
 
     def loss(rows, source):
         stretch = 1 + source.mean()
         cost = jzot.Pairwise(lambda x, y: distance(stretch, x, y), rows, y) if form == "pairwise" else rows
-        solution = jzot.solve(jzot.Problem(cost, source, target, epsilon=0.002, gamma=100))
+        problem = jzot.Problem(cost, source, target, epsilon=0.002, gamma=100)
+        if form == "limits":
+            problem = problem.replace(pair_capacity=0.4, source_gamma=1 + source, source_floor=source / 2, floor=100)
+        solution = jzot.solve(problem)
         return solution.objective + solution.transport_cost, (solution.plan @ y, solution.source_potential)
 
     gradient = jax.jit(jax.grad(loss, (0, 1), has_aux=True))
-    expected = gradient(rows, source)
+    expected = gradient(given, source)
     with jax.set_mesh(mesh := jax.make_mesh((DEVICES,), ("rows",), (AxisType[axes],))):
-        sharded = jax.device_put((rows, source), NamedSharding(mesh, PartitionSpec("rows")))
+        sharded = jax.device_put((given, source), NamedSharding(mesh, PartitionSpec("rows")))
         compiled = gradient.lower(*sharded).compile()
         results = compiled(*sharded)
     for got, wanted in zip(jax.tree.leaves(results), jax.tree.leaves(expected), strict=True):
@@ -60,7 +77,37 @@ def check(axes, form):
     assert N <= max(sizes) <= N * N, exchanges
 
 
+def mapped(case):
+    """Each device has its own problems. Only some of their arguments differ, and the others are closed over."""
+    rng = np.random.default_rng(0)
+    n = 5 if case == "plain" else 260
+    costs, source, target = rng.random((2 * DEVICES, 6, n)), rng.random(6), rng.random(n)
+    limits = {} if case == "plain" else {"pair_capacity": 0.02, "source_gamma": 3, "source_capacity": 0.9}
+    mesh, spec = jax.make_mesh((DEVICES,), ("batch",), (AxisType.Auto,)), PartitionSpec("batch")
+
+    def loss(cost, gamma):
+        solution = jzot.solve(jzot.Problem(cost, source, target, epsilon=0.05, gamma=gamma, **limits))
+        return solution.transport_cost + solution.objective
+
+    for function, batch in (
+        (lambda cost: loss(cost, 2.0), costs),
+        (lambda gamma: loss(costs[0], gamma), 1.0 + np.arange(2 * DEVICES)),
+    )[: 2 if case == "plain" else 1]:
+        whole = jax.vmap(function)
+        spread = jax.shard_map(whole, mesh=mesh, in_specs=spec, out_specs=spec)
+        got, wanted = (jax.jit(jax.value_and_grad(lambda x, f=f: f(x).sum()))(batch) for f in (spread, whole))
+        jax.tree.map(lambda *pair: np.testing.assert_allclose(*pair, atol=1e-7), got, wanted)
+
+
+def errors():
+    with jax.set_mesh(mesh := jax.make_mesh((DEVICES,), ("rows",))):
+        source = np.where(np.arange(8) == 5, -1.0, 1)
+        cost, source = jax.device_put((np.ones((8, 3)), source), NamedSharding(mesh, PartitionSpec("rows")))
+        with pytest.raises(ValueError, match=r"source\[5\] is -1"):
+            jzot.solve(jzot.Problem(cost, source, np.ones(3), epsilon=1, gamma=1))
+
+
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", DEVICES)
     jax.config.update("jax_enable_x64", True)
-    check(*sys.argv[1:])
+    globals()[sys.argv[1]](*sys.argv[2:])

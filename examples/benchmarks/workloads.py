@@ -36,6 +36,17 @@ def bottleneck(epsilon, gamma, density, seed=0, m=60, n=20):
     return _arguments(rng.random((m, n)), *masses, allowed, epsilon, gamma)
 
 
+def band(n, half_width, epsilon, seed=0):
+    """Time windows with both marginals exact. The cost is a tuple of the arguments of `jzot.Sparse`."""
+    rng = np.random.default_rng(seed)
+    rows, steps = np.divmod(np.arange(n * (2 * half_width + 1)), 2 * half_width + 1)
+    columns = rows + steps - half_width
+    rows, columns = (index[(columns >= 0) & (columns < n)] for index in (rows, columns))
+    hidden = 0.1 + rng.random(len(rows))
+    cost = rows, columns, rng.random(len(rows)), (n, n)
+    return _arguments(cost, np.bincount(rows, hidden), np.bincount(columns, hidden), None, epsilon, np.inf)
+
+
 # Each is (builder, m, n, epsilon, gamma).
 WORKLOADS = {
     "paper": (charging, 10_000, 10, 1.99, 1.005),

@@ -42,7 +42,8 @@ class DenseCost:
     prior: Array | None
     capacity: Array | None
     dtype: Any = dataclasses.field(metadata={"static": True})
-    known: Array | None = None
+    known: Array | None = None  # a kernel, in blocks
+    held: Array | None = None  # or any matrix in its place
 
     @property
     def _tall(self) -> bool:
@@ -60,8 +61,9 @@ class DenseCost:
         return jnp.array(True)
 
     def matrix(self, entries: Entries) -> Array:
-        if (known := self.known) is not None:
-            known = self._blocks.merge((known.mT if self._tall else known).reshape(*self._blocks[1:], -1))
+        known = self.held
+        if known is None and self.known is not None:
+            known = self._blocks.merge((self.known.mT if self._tall else self.known).reshape(*self._blocks[1:], -1))
         return evaluate(entries, pairs(self.cost, self.allowed, self.prior, self.capacity, known, self.dtype))
 
     def row_max(self, entries: Entries, initial: float) -> Array:
@@ -87,7 +89,8 @@ class DenseCost:
             array = blocks.split(array).reshape(-1, blocks.size, array.shape[1]) if len(array) == m else array[None]
             return array.mT if tall else array
 
-        stored = jax.tree.map(arrange, (self.cost, self.allowed, self.prior, self.capacity))
+        stored = self.cost, self.allowed, self.prior, self.capacity
+        stored = jax.tree.map(lambda array: arrange(array) if array.ndim else array, stored)
         pair = pairs(*stored, self.known, self.dtype)
         sources = jax.tree.map(lambda vector: arrange(vector[:, None]), entries.sources)
         values = entries.function(pair, sources, jax.tree.map(arrange, entries.targets))
@@ -105,7 +108,7 @@ class DenseKernel:
     def _split(self, vector: Array) -> Array:
         return self.blocks.split(vector).reshape(-1, self.blocks.size)
 
-    def sweep(self, scaling: Array, weigh: Weigh, weights: Array, rough: bool = False) -> tuple[Array, ...]:
+    def sweep(self, scaling: Array, weigh: Weigh, weights: Any, rough: bool = False) -> tuple[Array, ...]:
         scaling = jnp.broadcast_to(scaling, (len(self.values), len(scaling)))
         rows = self.blocks.merge(self._contract("j", scaling, rough).reshape(self.blocks[1:]))
         weighed = weigh(rows, weights)

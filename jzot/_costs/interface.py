@@ -6,6 +6,8 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
+from jzot._tools.control import nan_if
+
 
 class Pair(NamedTuple):
     """What a cost holds for a pair. A forbidden one has a cost of `inf`."""
@@ -31,7 +33,7 @@ class Entries(NamedTuple):
     targets: Any = None
 
 
-Weigh = Callable[[Array, Array], Array]
+Weigh = Callable[[Array, Any], Array]
 
 
 class Kernel(Protocol):
@@ -41,7 +43,7 @@ class Kernel(Protocol):
     def values(self) -> Array | None:
         """The stored entries, in the form's own layout; None if it stores none."""
 
-    def sweep(self, scaling: Array, weigh: Weigh, weights: Array, rough: bool = False) -> tuple[Array, ...]:
+    def sweep(self, scaling: Array, weigh: Weigh, weights: Any, rough: bool = False) -> tuple[Array, ...]:
         """`rows = K @ scaling`, `u = weigh(rows, weights)` and `K.T @ u`, for an elementwise `weigh`.
 
         `rough` lets a form skip the care that long float32 sums need.
@@ -56,6 +58,10 @@ class Cost(Protocol):
 
     @property
     def dtype(self) -> Any: ...
+
+    @property
+    def capacity(self) -> Array | None:
+        """The pairs' capacities, if they have any."""
 
     def well_formed(self) -> Array:
         """Whether the pairs themselves make sense, whatever their values."""
@@ -86,9 +92,10 @@ def pairs(
     """Fold the mask, and the zeros of the prior and of the capacity, into the cost."""
     cost = cost.astype(dtype)
     if capacity is not None:
-        capacity = jnp.broadcast_to(capacity.astype(dtype), cost.shape)
+        capacity = capacity.astype(dtype)
+        capacity = jnp.broadcast_to(capacity, cost.shape) if capacity.ndim else capacity
         # A bad capacity counts as a bad cost, so it too does no harm on a pair that is forbidden.
-        cost = jnp.where(capacity == 0, jnp.inf, jnp.where((capacity > 0) | (cost == jnp.inf), cost, jnp.nan))
+        cost = jnp.where(capacity == 0, jnp.inf, cost) + (nan_if(~(capacity >= 0) & (cost != jnp.inf), dtype) - 1)
     if allowed is not None:
         cost = jnp.where(jnp.broadcast_to(allowed, cost.shape), cost, jnp.inf)
     if prior is None:
@@ -97,5 +104,5 @@ def pairs(
     cost = jnp.where(prior == 0, jnp.inf, cost)
     # A bad prior gives NaN without passing through the log, whose derivative would spread it to the gradient.
     usable = (prior > 0) & (prior < jnp.inf)
-    fault = jnp.where(usable | (cost == jnp.inf), 0, jnp.nan).astype(dtype)
+    fault = nan_if(~usable & (cost != jnp.inf), dtype) - 1
     return Pair(cost, jnp.log(jnp.where(usable, prior, 1)) + fault, kernel, capacity)

@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from jzot._costs.interface import Entries, Weigh, pairs
 from jzot._sparse import Sparse
-from jzot._tools.pytrees import altered, when
+from jzot._tools.control import when
+from jzot._tools.pytrees import altered
 
 # A running float32 sum of more terms than this can be off by more than the default tolerance.
 _LONGEST_PLAIN_SUM = 1024
@@ -129,7 +130,7 @@ class SparseKernel:
     rows: Axis
     columns: Axis
 
-    def sweep(self, scaling: Array, weigh: Weigh, weights: Array, rough: bool = False) -> tuple[Array, ...]:
+    def sweep(self, scaling: Array, weigh: Weigh, weights: Any, rough: bool = False) -> tuple[Array, ...]:
         add = Axis.rough_sum if rough else Axis.sum
         # XLA would compute the scaling's `exp` anew for each pair. A scatter makes it store the vector first.
         scaling = scaling.at[self.columns.index[:2]].add(0, **_UNCHECKED)

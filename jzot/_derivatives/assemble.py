@@ -1,6 +1,4 @@
-"""The fields of a `Solution`, as differentiable functions of the problem and its optimum."""
-
-from typing import NamedTuple
+"""The fields of a `Solution`, as differentiable functions of the problem and the motion of its optimum."""
 
 import jax
 import jax.numpy as jnp
@@ -8,100 +6,79 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jzot._costs import Entries, Pair
-from jzot._derivatives.implicit import Optimum
+from jzot._derivatives.implicit import Motion, marginals, potentials
 from jzot._solution import Solution, Status
-from jzot._solver.frame import Frame, is_allowed
-from jzot._solver.loop import Result
-from jzot._solver.marginal import log_or_zero
+from jzot._solver.frame import in_play
+from jzot._solver.optimum import Optimum
+from jzot._solver.rows import Shift
 from jzot._solver.setup import Setup
+from jzot._tools.control import nan_if
 
 
-class Side(NamedTuple):
-    """The optimum on one side, in the setup's unit of mass."""
-
-    scaling: Array
-    total: Array
-    potential: Array  # in log units
-    full: Array
-
-
-def assemble(setup: Setup, result: Result, iterations: Array, optimum: Optimum) -> Solution:
-    frame, epsilon, scale = result.frame, setup.epsilon, jnp.exp(optimum.log_scale)
-    rows, scaling, sums = optimum.sweep
-
-    log_rows = log_or_zero(rows, frame.source.open) + frame.source.open_lift + optimum.source_level
-    potential = setup.source.log_mass + jnp.log(setup.unit) - log_rows - frame.source.base / epsilon
-    total = jnp.where(setup.source.exact, setup.source.mass, scale * scaling * rows)
-    source = Side(scaling, total, jnp.where(frame.source.open, setup.source.pull * potential, 0), jnp.array(False))
-
-    potential = frame.target.base / epsilon + optimum.target_level + optimum.offset
-    scaling = jnp.exp(optimum.offset + frame.target.open_lift)
-    target = Side(scaling, scale * scaling * sums, jnp.where(frame.target.open, potential, 0), result.full)
-
-    void = jnp.where(result.faulty, jnp.nan, 1).astype(epsilon.dtype)
+def assemble(setup: Setup, optimum: Optimum, motion: Motion, iterations: Array) -> Solution:
+    void = nan_if(optimum.verdict.void, setup.cost.dtype)
     unit = setup.unit * void
-    plan = frame.plan(epsilon, unit * scale, source.scaling, target.scaling)
-    objective = unit * _objective(setup, Held(frame, epsilon, scale, source, target))
-    finite = jnp.isfinite(objective) & jnp.isfinite(unit * target.total.sum())
-    status = jnp.where((result.status == Status.CONVERGED) & ~finite, jnp.int32(Status.STALLED), result.status)
+    plan = optimum.plan.entries(setup, motion.shift, unit)
+    spent = Entries(
+        Partial(_spent, plan.function), (plan.sources, optimum.frame.source), (plan.targets, optimum.frame.target)
+    )
+    growth = optimum.plan.log_growth(setup, motion.shift)
+    source_total = jnp.where(setup.source.exact, setup.source.mass, optimum.source.total * jnp.exp(growth.source))
+    target_total = unit * (optimum.target.total * jnp.exp(growth.target))
+    source_potential, target_potential = (
+        void * jnp.where(side.open, setup.epsilon * potential, -jnp.inf)
+        for side, potential in zip((setup.source, setup.target), _whole_potentials(setup, optimum, motion), strict=True)
+    )
+    objective = unit * _objective(setup, optimum, motion)
+    finite = jnp.isfinite(objective) & jnp.isfinite(target_total.sum())
+    status = optimum.verdict.status
+    status = jnp.where((status == Status.CONVERGED) & ~finite, jnp.int32(Status.STALLED), status)
     return Solution(
         plan=setup.cost.matrix(plan),
         objective=objective,
-        transport_cost=void * setup.cost.total(plan._replace(function=Partial(_spent, plan.function))),
-        source_marginal=unit * source.total,
-        target_marginal=unit * target.total,
-        source_potential=void * jnp.where(setup.source.open, epsilon * source.potential, -jnp.inf),
-        target_potential=void * jnp.where(setup.target.open, epsilon * target.potential, -jnp.inf),
+        transport_cost=void * setup.cost.total(spent),
+        source_marginal=unit * source_total,
+        target_marginal=target_total,
+        source_potential=source_potential,
+        target_potential=target_potential,
         status=status,
         converged=status == Status.CONVERGED,
         iterations=iterations,
-        residual=void * result.residual,
+        residual=void * optimum.point.residual,
     )
 
 
 def _spent(plan: Partial, pair: Pair, source: tuple, target: tuple) -> Array:
-    return plan(pair, source, target) * jnp.where(is_allowed(pair, source[0], target[0]), pair.cost, 0)
+    return plan(pair, source[0], target[0]) * jnp.where(in_play(pair, source[1], target[1]), pair.cost, 0)
 
 
-class Held(NamedTuple):
-    """The dual variables, which the objective's derivative holds still."""
-
-    frame: Frame
-    epsilon: Array
-    scale: Array
-    source: Side
-    target: Side
+def _whole_potentials(setup: Setup, optimum: Optimum, motion: Motion) -> Shift:
+    return potentials(setup, optimum, jax.tree.map(jnp.add, motion.shift, motion.level))
 
 
-def _dual_value(setup: Setup, held: Held, mass: Array) -> Array:
-    # The frame's bases are in the cost's units, so in log units they move with epsilon.
-    change = 1 / setup.epsilon - 1 / held.epsilon
-    value = -mass
-    for marginal, side, frame, sign in (
-        (setup.source, held.source, held.frame.source, -1),
-        (setup.target, held.target, held.frame.target, 1),
+def _dual_value(setup: Setup, optimum: Optimum, motion: Motion) -> Array:
+    """The objective by way of the dual, where its error is of second order in the residual."""
+    value = -optimum.plan.conjugate(setup, motion.shift, optimum.target.total.sum())
+    for marginal, potential, side in zip(
+        marginals(setup, optimum),
+        _whole_potentials(setup, optimum, motion),
+        (optimum.source, optimum.target),
+        strict=True,
     ):
-        potential = side.potential + sign * jnp.where(frame.open, frame.base, 0) * change
-        value += marginal._replace(open=frame.open).value(potential, side.total, side.full)
+        value += marginal.value(potential, side.total, side.log_total)
     return setup.epsilon * value
 
 
-@jax.custom_jvp
-def _objective(setup: Setup, held: Held) -> Array:
-    """The dual's value, whose error is of second order in the residual."""
-    return _dual_value(setup, held, held.target.total.sum())
+_objective = jax.custom_jvp(_dual_value)
 
 
 @_objective.defjvp
-def _objective_jvp(primals: tuple[Setup, Held], tangents: tuple[Setup, Held]) -> tuple[Array, Array]:
-    """The dual is stationary in its variables, so their tangents, and the linear solve behind them, are not needed.
+def _objective_jvp(
+    primals: tuple[Setup, Optimum, Motion], tangents: tuple[Setup, Optimum, Motion]
+) -> tuple[Array, Array]:
+    """The dual is stationary in the potentials, so their tangents, and the linear solve behind them, are not needed.
 
     They still move under a second derivative, which is why this is a rule and not a `stop_gradient`.
     """
-    setup, held = primals
-
-    def value(setup: Setup) -> Array:
-        plan: Entries = held.frame.plan(setup.epsilon, held.scale, held.source.scaling, held.target.scaling)
-        return _dual_value(setup, held, setup.cost.total(plan))
-
-    return _objective(setup, held), jax.jvp(value, (setup,), (tangents[0],))[1]
+    setup, optimum, motion = primals
+    return _objective(*primals), jax.jvp(lambda setup: _dual_value(setup, optimum, motion), (setup,), (tangents[0],))[1]

@@ -1,7 +1,24 @@
-"""Derivatives of the optimum from Lemma 2: the d-update is zero there, and stays zero as the problem changes.
+"""Derivatives of the optimum, from the paper's Lemma 2.
 
-One JVP rule states this. It calls the function it defines, so every order of derivative is implicit too, and the
-custom VJP is its transpose.
+A plan T = d1 K d2 is optimal if and only if neither half of Algorithm 2 would change it:
+
+    row step    = pull1 * log(source / T 1)  - slack1 * log d1 = 0
+    column step = pull2 * log(target / T' 1) - slack2 * log d2 = 0
+
+where pull = gamma / (1 + gamma) and slack = 1 - pull. An entry that a limit holds counts as exact at that limit. Both
+equations stay true as the problem moves. So if a change of the problem alone moves the steps by r and c, then the
+changes a of log d1 and b of log d2 satisfy
+
+    r + A a + B b = 0
+    c + C a + D b = 0
+
+with A, B, C and D the steps' derivatives in the potentials. A is diagonal, so the rows can be eliminated:
+
+    a = -(r + B b) / A
+    (C B / A - D) b = c - C r / A
+
+That matrix is `I - slope * P`, the one that Newton's method solves with. One JVP rule states all this. It calls the
+function that it defines, so every order of derivative is implicit too, and the custom VJP is its transpose.
 """
 
 from collections.abc import Callable
@@ -11,110 +28,124 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jzot._derivatives.components import components
-from jzot._derivatives.linear import Gauge, System
+from jzot._derivatives.gauge import Gauge
+from jzot._derivatives.linear import System
 from jzot._solution import Status
-from jzot._solver.dual import Dual, Sweep
-from jzot._solver.loop import Result
-from jzot._solver.marginal import log_or_zero
+from jzot._solver.dual import Dual
+from jzot._solver.marginal import Marginal
+from jzot._solver.optimum import Optimum
+from jzot._solver.rows import Shift
 from jzot._solver.setup import Setup
+from jzot._tools.control import filled, nan_if
 
 
-class Optimum(NamedTuple):
-    """The parts of a `Result` that move with the problem. The frame stays put, and the offset takes up its change."""
+class Motion(NamedTuple):
+    """How far the optimal potentials are from those that the solver found. That is 0; only its derivatives count."""
 
-    offset: Array
-    sweep: Sweep
-    log_scale: Array
-    source_level: Array
-    target_level: Array
+    shift: Shift  # the part that moves the plan
+    level: Shift  # the gauge's part, which does not
+
+
+def potentials(setup: Setup, optimum: Optimum, shift: Shift) -> Shift:
+    """log d1 and log d2. What the frame has absorbed is in the cost's units, so in logs it moves with epsilon."""
+    change, (source, target) = 1 / setup.epsilon - 1 / optimum.epsilon, optimum.frame
+    return Shift(
+        optimum.source.potential + shift.source - jnp.where(source.open, source.base, 0) * change,
+        optimum.target.potential + shift.target + jnp.where(target.open, target.base, 0) * change,
+    )
+
+
+def marginals(setup: Setup, optimum: Optimum) -> tuple[Marginal, Marginal]:
+    """Both sides, without the entries that have no allowed pair."""
+    source, target = optimum.frame
+    return setup.source._replace(open=source.open), setup.target._replace(open=target.open)
+
+
+def _pinned(setup: Setup, optimum: Optimum) -> tuple[Marginal, Marginal]:
+    source, target = marginals(setup, optimum)
+    return (
+        source.pinned(optimum.source.potential, optimum.source.log_total),
+        target.pinned(optimum.target.potential, optimum.target.log_total),
+    )
+
+
+def _steps(setup: Setup, optimum: Optimum, shift: Shift) -> Shift:
+    """The left sides of Lemma 2. A closed entry's equation holds it still."""
+    (source, target), (log_d1, log_d2) = _pinned(setup, optimum), potentials(setup, optimum, shift)
+    growth = optimum.plan.log_growth(setup, shift)
+    return Shift(
+        jnp.where(source.open, source.step(log_d1, optimum.source.log_total + growth.source), -shift.source),
+        jnp.where(target.open, target.step(log_d2, optimum.target.log_total + growth.target), -shift.target),
+    )
 
 
 @jax.custom_jvp
-def forward_optimum(setup: Setup, result: Result, tol: Array) -> Optimum:
-    levels = (jnp.full_like(side, result.level) for side in (result.sweep.rows, result.offset))
-    return Optimum(result.offset, result.sweep, result.log_scale, *levels)
+def forward_motion(setup: Setup, optimum: Optimum, tol: Array) -> Motion:
+    none = Shift(filled(optimum.source.potential, 0), filled(optimum.target.potential, 0))
+    return Motion(none, none)
 
 
-@forward_optimum.defjvp
-def _optimum_jvp(
-    primals: tuple[Setup, Result, Array], tangents: tuple[Setup, Result, Array]
-) -> tuple[Optimum, Optimum]:
-    setup, result, tol = primals
-    optimum = forward_optimum(setup, result, tol)
+@forward_motion.defjvp
+def _motion_jvp(primals: tuple[Setup, Optimum, Array], tangents: tuple[Setup, Optimum, Array]) -> tuple[Motion, Motion]:
+    setup, optimum, tol = primals
+    motion = forward_motion(setup, optimum, tol)
+    system, here = _system(lax.stop_gradient(setup), optimum, tol), motion.shift
 
-    def dual_of(setup: Setup) -> Dual:
-        return Dual(setup, result.frame, level=result.level)
+    r, c = jax.jvp(lambda setup: _steps(setup, optimum, here), (setup,), (tangents[0],))[1]
+    _, in_sources = jax.linearize(lambda a: _steps(setup, optimum, here._replace(source=a)), here.source)  # A and C
+    _, in_targets = jax.linearize(lambda b: _steps(setup, optimum, here._replace(target=b)), here.target)  # B and D
+    diagonal = in_sources(jnp.ones_like(here.source)).source
+    # An exact row whose pairs are all full has no curvature, and its potential no effect.
+    diagonal = jnp.where(diagonal < -(jnp.finfo(diagonal.dtype).tiny ** 0.5), diagonal, -1)
 
-    fixed = dual_of(lax.stop_gradient(setup))
-    point = fixed.measure(result.offset, result.sweep)
-    share, full = point.share, result.full
-    source_labels, gauge = _gauge(lax.stop_gradient(setup), fixed, share, full)
+    def mean(values: Array) -> Array:
+        return system.gauge.mean(values, system.response.column)
 
-    def conditions(dual: Dual, offset: Array) -> tuple[Array, tuple[Sweep, Array]]:
-        """Zero at the optimum. On a floating component the step need only be constant, and the mean offset is held."""
-        point = dual.evaluate(offset)
-        step = jnp.where(dual.target.open, dual.step(point), -offset)
-        centred = gauge.ratio(share * (step + offset), share)
-        return centred - step, (point.sweep, dual.log_scale)
+    def eliminated(b: Array) -> Array:
+        """On a floating component the step need only be constant, and the mean of b is held at 0 instead."""
+        rows, columns = in_targets(b)
+        step = columns - in_sources(rows / diagonal).target
+        return mean(step + b) - step
 
-    _, (shift, direct) = jax.jvp(lambda setup: conditions(dual_of(setup), optimum.offset), (setup,), (tangents[0],))
-    dual = dual_of(setup)
-    _, linear = jax.linearize(lambda offset: conditions(dual, offset), optimum.offset)
-    eps = jnp.finfo(share.dtype).eps
-    system = System(fixed.response(point), fixed.slope(point), share, gauge, jnp.clip(tol / 10, 4 * eps, 1e-5))
-    offset = lax.custom_linear_solve(lambda z: linear(z)[0], -shift, system.solve, system.solve_transposed)
+    rhs = c - in_sources(r / diagonal).target
+    b = lax.custom_linear_solve(eliminated, rhs - mean(rhs), system.solve, system.solve_transposed)
     # Where there is no optimum there is no derivative.
-    offset = offset * jnp.where(result.status >= Status.INFEASIBLE, jnp.nan, 1).astype(share.dtype)
-    sweep, log_scale = jax.tree.map(jnp.add, direct, linear(offset)[1])
+    b = b * nan_if(optimum.verdict.status >= Status.INFEASIBLE, b.dtype)
+    shift = Shift(-(r + in_targets(b).source) / diagonal, b)
 
-    def levels(setup: Setup, offset: Array) -> Array:
-        return _levels(dual_of(setup), offset, gauge, source_labels, full)
+    def level(setup: Setup, shift: Shift) -> Shift:
+        return system.gauge.level(*_pinned(setup, optimum), potentials(setup, optimum, shift).target)
 
-    _, level = jax.jvp(levels, (setup, optimum.offset), (tangents[0], offset))
-    return optimum, Optimum(offset, sweep, log_scale, level[source_labels], level)
-
-
-def _gauge(setup: Setup, dual: Dual, share: Array, full: Array) -> tuple[Array, Gauge]:
-    """With exact rows, a component floats if its targets all yield alike, and little: one large gamma, or none."""
-    target = dual.target
-    source_labels, labels = components(setup.cost, dual.entries, target.open)
-    gauge = Gauge(labels, target.open)
-    alike = gauge.sum((~(target.exact | full)).astype(jnp.int32)) == 0
-    if target.gamma.ndim == 0:
-        alike |= (target.gamma > 1) & (gauge.sum(full.astype(jnp.int32)) == 0)
-    floating = alike & dual.source.exact & target.open & (gauge.sum(share) > 0)
-    return source_labels, gauge._replace(floating=floating)
+    return motion, Motion(shift, jax.jvp(level, (setup, here), (tangents[0], shift))[1])
 
 
-def _levels(dual: Dual, offset: Array, gauge: Gauge, source_labels: Array, full: Array) -> Array:
-    """What to add to a floating component's potentials so that its targets ask for what its sources ship.
-
-    For rigid targets, any amount would do; this is the limit as gamma grows, a weighted mean potential of 0.
-    """
-    target, potential = dual.target, dual.base + offset
-    log_demand = jnp.where(full, target.log_capacity, target.log_mass - potential * target.inverse_gamma)
-    demand = jnp.exp(jnp.where(gauge.floating, log_demand, -jnp.inf))
-    supply = jax.ops.segment_sum(dual.source.mass, source_labels, len(offset))
-    level = target.finite_gamma * log_or_zero(gauge.ratio(demand, supply), gauge.floating)
-    return jnp.where(target.exact | full, -gauge.ratio(demand * potential, demand), level)
+def _system(setup: Setup, optimum: Optimum, tol: Array) -> System:
+    source, target = _pinned(setup, optimum)
+    response = Dual(setup, optimum.frame).rows.response(optimum.point.sweep, optimum.point.offset)
+    gamma = setup.target.gamma
+    assert gamma is not None
+    firm_alike = gamma > 1 if gamma.ndim == 0 and not setup.limits_pairs else jnp.array(False)
+    tolerance = jnp.clip(tol / 10, 4 * jnp.finfo(tol.dtype).eps, 1e-5)
+    return System(
+        response, jnp.where(target.open, target.pull, 0), Gauge.of(response, source, target, firm_alike), tolerance
+    )
 
 
 @jax.custom_vjp
-def reverse_optimum(setup: Setup, result: Result, tol: Array) -> Optimum:
-    return forward_optimum(setup, result, tol)
+def reverse_motion(setup: Setup, optimum: Optimum, tol: Array) -> Motion:
+    return forward_motion(setup, optimum, tol)
 
 
-def _save(setup: Setup, result: Result, tol: Array) -> tuple[Optimum, tuple[Setup, Result, Array]]:
-    return forward_optimum(setup, result, tol), (setup, result, tol)
+def _save(setup: Setup, optimum: Optimum, tol: Array) -> tuple[Motion, tuple[Setup, Optimum, Array]]:
+    return forward_motion(setup, optimum, tol), (setup, optimum, tol)
 
 
-def _pull_back(saved: tuple[Setup, Result, Array], cotangent: Optimum) -> tuple[Setup, None, None]:
-    setup, result, tol = saved
-    _, pull_back = jax.vjp(lambda setup: forward_optimum(setup, result, tol), setup)
+def _pull_back(saved: tuple[Setup, Optimum, Array], cotangent: Motion) -> tuple[Setup, None, None]:
+    setup, optimum, tol = saved
+    _, pull_back = jax.vjp(lambda setup: forward_motion(setup, optimum, tol), setup)
     return pull_back(cotangent)[0], None, None
 
 
-reverse_optimum.defvjp(_save, _pull_back)
+reverse_motion.defvjp(_save, _pull_back)
 
-RULES: dict[str, Callable[..., Optimum]] = {"reverse": reverse_optimum, "forward": forward_optimum}
+RULES: dict[str, Callable[..., Motion]] = {"reverse": reverse_motion, "forward": forward_motion}

@@ -1,4 +1,7 @@
-"""The linear system of the implicit derivative, `(I - slope * P) z = b`, and its transpose."""
+"""The linear system of the implicit derivative, `(I - slope * (P - M)) z = b`, and its transpose.
+
+M takes the mean over each floating component. That rids P of its eigenvalues of 1, so the system is regular.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,77 +10,93 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jzot._solver.dual import Response
+from jzot._derivatives.gauge import Gauge
+from jzot._solver.groups import FEWEST_TARGETS, Groups, preconditioner
 from jzot._solver.krylov import conjugate_gradients
+from jzot._solver.response import Response
+from jzot._tools.control import choose, nan_if, repeat, when
+from jzot._tools.sharding import varying_like
 
 _MOST_TARGETS_FOR_DIRECT = 64
-
-
-class Gauge(NamedTuple):
-    """The components whose potentials can all shift together, with no effect on the plan."""
-
-    labels: Array
-    floating: Array
-
-    def sum(self, values: Array) -> Array:
-        """For each target, the sum over its component."""
-        return jax.ops.segment_sum(values, self.labels, len(self.labels))[self.labels]
-
-    def ratio(self, values: Array, weights: Array) -> Array:
-        """Each floating component's sum of values over its sum of weights; 0 elsewhere."""
-        return jnp.where(self.floating, self.sum(values) / jnp.where(self.floating, self.sum(weights), 1), 0)
+_SWEEPS_BEFORE_GROUPING = 60
 
 
 class System(NamedTuple):
-    """P loses its eigenvalue of 1 on each floating component, so the system is regular."""
-
     response: Response
     slope: Array
-    share: Array
     gauge: Gauge
     tolerance: Array
 
     def solve(self, _: Callable[[Array], Array], rhs: Array) -> Array:
-        return rhs + self.slope * self._echo(self.response.scaling * rhs)
+        return rhs + self.slope * self._total_response(self.response.scaling * rhs, rhs)
 
     def solve_transposed(self, _: Callable[[Array], Array], rhs: Array) -> Array:
-        return rhs + self._column * self._echo(self.slope * rhs / self.response.sums)
+        column = self.response.column
+        move = self.slope * rhs / jnp.where(column > 0, column, jnp.inf)
+        return rhs + column * self._total_response(self.slope * rhs / self.response.sums, move)
 
-    @property
-    def _column(self) -> Array:
-        return self.response.scaling * self.response.sums
+    def _respond(self, change: Array, move: Array) -> Array:
+        """(P - M) move, where `change = v * move`."""
+        mean = self.gauge.ratio(self.response.sums * change, self.gauge.sum(self.response.column))
+        return self.response.of_scaling(change, move) - mean
 
-    def _respond(self, change: Array) -> Array:
-        return self.response.of_scaling(change) - self.gauge.ratio(self.response.sums * change, self._column)
-
-    def _echo(self, change: Array) -> Array:
-        """The x with `x = P (change / v + slope * x)`: the rows' answer, their answer to that, and so on.
+    def _total_response(self, change: Array, move: Array) -> Array:
+        """The x with `x = (P - M) (move + slope * x)`: the rows' answer, their answer to that, and so on.
 
         It is NaN if the solve fails, so that a failure cannot pass for a derivative.
         """
-        n, eps = len(self.slope), jnp.finfo(self.slope.dtype).eps
         # A nearly deterministic plan has modes that rounding cannot tell from singular. This ridge is of its size.
-        slope = self.slope * (1 - 8 * eps)
-        first = self._respond(change)
-        if n <= _MOST_TARGETS_FOR_DIRECT:
+        slope = self.slope * (1 - 8 * jnp.finfo(self.slope.dtype).eps)
+        first = self._respond(change, move)
+        if len(slope) <= _MOST_TARGETS_FOR_DIRECT:
             return jnp.linalg.solve(self._matrix(slope), first)
         # Squares of the right side must stay in range, whatever the scale of the loss.
-        size = jnp.max(abs(first) * jnp.sqrt(self.share)).clip(jnp.finfo(first.dtype).tiny)
-        rest, _, _, solved = conjugate_gradients(
-            lambda move: self._respond(self.response.scaling * move),
-            slope,
-            self.share,
-            slope * first / size,
-            self.tolerance,
-            max_sweeps=10 * n + 10_000,
-        )
-        return jnp.where(solved, first + size * rest, jnp.nan)
+        share = self.response.column / self.response.column.sum().clip(jnp.finfo(first.dtype).tiny)
+        size = jnp.max(abs(first) * jnp.sqrt(share)).clip(jnp.finfo(first.dtype).tiny)
+        rest, solved = self._iterate(slope, share, slope * first / size)
+        return (first + size * rest) * nan_if(~solved, first.dtype)
+
+    def _iterate(self, slope: Array, share: Array, rhs: Array) -> tuple[Array, Array]:
+        """Conjugate gradients. If there are many targets and they take long, they start again with groups."""
+        most_sweeps = 10 * len(rhs) + 10_000
+
+        def run(groups: Groups | None, max_sweeps: Array | int) -> tuple[Array, Array]:
+            smooth = preconditioner(self.response, slope, groups)
+
+            def precondition(residual: Array) -> Array:
+                mean = self.gauge.mean(residual, share)
+                smoothed = smooth(residual - mean)
+                return smoothed - self.gauge.mean(smoothed, share) + mean
+
+            end = conjugate_gradients(
+                lambda move: self._respond(self.response.scaling * move, move),
+                slope,
+                share,
+                rhs,
+                self.tolerance,
+                max_sweeps=max_sweeps,
+                precondition=smooth if groups is None and self.response.fixed is None else precondition,
+            )
+            return end.response, end.solved
+
+        if len(rhs) < FEWEST_TARGETS:
+            return run(None, most_sweeps)
+
+        def attempt(state: tuple[Array, tuple[Array, Array]]) -> tuple[Array, tuple[Array, Array]]:
+            attempts, last = state
+            groups = when(
+                attempts > 0, lambda _: Groups.of(self.response, slope), varying_like(Groups.none(slope), rhs)
+            )
+            sweeps = jnp.where(attempts > 0, most_sweeps, _SWEEPS_BEFORE_GROUPING)
+            return attempts + 1, choose(last[1], last, run(groups, jnp.where(last[1], 0, sweeps)))
+
+        return repeat(lambda state: (state[0] < 2) & ~state[1][1], attempt, (jnp.int32(0), (rhs, jnp.array(False))))[1]
 
     def _matrix(self, slope: Array) -> Array:
-        """I - P * slope. The diagonal comes from the rows' known sums, since subtracting from 1 would cancel."""
-        source = self.response.dual.source
-        identity = jnp.eye(len(slope), dtype=slope.dtype)
-        others = self.response.matrix() * (1 - identity)
-        diagonal = (1 - slope) + slope * (source.slack + others.sum(axis=1))
-        means = jax.vmap(self.gauge.ratio, (1, None), 1)(jnp.diag(self._column), self._column)
-        return jnp.diag(diagonal) + (means - others) * slope[None, :]
+        """I - (P - M) * slope."""
+        response = self.response
+        totals = self.gauge.sum(response.column)
+        means = jax.vmap(self.gauge.ratio, (1, None), 1)(jnp.diag(response.column), totals)
+        return (
+            jnp.diag(1 - slope) + (response.complement(response.kernel.gram(response.weights)) + means) * slope[None, :]
+        )

@@ -1,4 +1,4 @@
-"""Conjugate gradients for `z - slope * P z = rhs`.
+"""Preconditioned conjugate gradients for `z - slope * P z = rhs`.
 
 JAX's own routine cannot stop at a trust radius, count its sweeps, or weigh its inner product.
 """
@@ -7,16 +7,21 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from jzot._tools.control import active, reduce_together, repeat
+from jzot._tools.sharding import varying_like
 
 
 class Iterate(NamedTuple):
     response: Array  # P z. From it `rhs + slope * P z` gives z one sweep further on, for free.
     length: Array  # the largest entry of slope * P z
     sweeps: Array
+    solved: Array
     residual: Array
     direction: Array
-    squared_norm: Array
+    product: Array  # of the residual with its preconditioned self
+    running: Array
 
 
 def conjugate_gradients(
@@ -27,29 +32,42 @@ def conjugate_gradients(
     tolerance: Array | float,
     max_sweeps: Array | int,
     radius: Array | float = jnp.inf,
-) -> tuple[Array, Array, Array, Array]:
-    """P z, its length, the sweeps used, and whether the residual fell to `tolerance` of the right side's norm."""
-    # The system is symmetric under these weights. Entries of no slope are already solved.
-    weights, rhs = jnp.where(slope > 0, share / slope, 0), jnp.where(slope > 0, rhs, 0)
-
-    def dot(x: Array, y: Array) -> Array:
-        return jnp.vdot(weights * x, y, precision=lax.Precision.HIGHEST)
+    precondition: Callable[[Array], Array] = lambda residual: residual,
+) -> Iterate:
+    """Iterate until the residual has fallen to `tolerance` of the right side, or the move has reached the `radius`."""
+    # The system is symmetric under these weights. Their scale keeps the squares of tiny shares from underflowing.
+    moving = slope > 0
+    weights = jnp.where(moving, share * float(jnp.finfo(share.dtype).tiny) ** -0.3 / jnp.where(moving, slope, 1), 0)
+    rhs = jnp.where(moving, rhs, 0)
+    direction = precondition(rhs)
+    product, squared_norm = reduce_together([weights * rhs * direction, weights * rhs * rhs])
+    goal = tolerance**2 * squared_norm
 
     def advance(state: Iterate) -> Iterate:
-        answer = response(state.direction)
+        running, answer = active(state.running), response(state.direction)
         image = state.direction - slope * answer
-        curvature = dot(state.direction, image)
-        # Rounding can spoil the curvature. The NaN then ends the loop, unsolved, with what it had.
-        stride = jnp.where(curvature > 0, state.squared_norm / curvature, jnp.nan)
-        total = state.response + jnp.where(curvature > 0, stride * answer, 0)
-        residual = state.residual - stride * image
-        squared_norm = dot(residual, residual)
-        direction = residual + squared_norm / state.squared_norm * state.direction
-        return Iterate(total, abs(slope * total).max(), state.sweeps + 1, residual, direction, squared_norm)
+        (curvature,) = reduce_together([weights * state.direction * image])
+        # Rounding can spoil the curvature. The loop then ends, unsolved, with what it had.
+        sound = running & (curvature > 0)
+        stride = jnp.where(sound, state.product, 0) / jnp.where(sound, curvature, 1)
+        total, residual = state.response + stride * answer, state.residual - stride * image
+        smoothed = precondition(residual)
+        product, squared_norm, length = reduce_together(
+            [weights * residual * smoothed, weights * residual * residual], [abs(slope * total)]
+        )
+        direction = smoothed + jnp.where(sound, product, 0) / jnp.where(sound, state.product, 1) * state.direction
+        sweeps, solved = state.sweeps + running.astype(jnp.int32), squared_norm <= goal
+        running = sound & ~solved & (product > 0) & (sweeps < max_sweeps) & (length < radius)
+        return Iterate(total, length, sweeps, solved, residual, direction, product, running)
 
-    start = Iterate(jnp.zeros_like(rhs), jnp.zeros((), rhs.dtype), jnp.int32(0), rhs, rhs, dot(rhs, rhs))
-    goal = tolerance**2 * start.squared_norm
-    end = lax.while_loop(
-        lambda s: (s.squared_norm > goal) & (s.sweeps < max_sweeps) & (s.length < radius), advance, start
+    start = Iterate(
+        response=jnp.zeros_like(rhs),
+        length=jnp.zeros((), rhs.dtype),
+        sweeps=jnp.int32(0),
+        solved=squared_norm <= goal,
+        residual=rhs,
+        direction=direction,
+        product=product,
+        running=(squared_norm > goal) & (product > 0) & (max_sweeps > 0),
     )
-    return end.response, end.length, end.sweeps, end.squared_norm <= goal
+    return repeat(lambda state: state.running, advance, varying_like(start, weights))

@@ -1,171 +1,186 @@
-"""The fixed-point loop, for every method and every form of cost.
+"""The driver of every method: a start, a step and a stopping test.
 
-It runs in rounds. A round keeps the kernel of one frame and updates the offset until the plan converges or the
-frame stops serving; the offset is then absorbed into a new frame. Algorithm 1 absorbs after every update.
+A step has two phases. It descends in one frame, with one kernel, until the method has an outcome. Unless that ends the
+solve, it then absorbs the offset into a new frame, perhaps at a new temperature.
 """
 
-from collections.abc import Callable
+import dataclasses
+import enum
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jzot._solution import Status
+from jzot._solver.annealing import Annealing
 from jzot._solver.certificate import proves_infeasible
-from jzot._solver.descent import Tally, descend, precise_range
-from jzot._solver.dual import Dual, Point, Sweep
+from jzot._solver.dual import Dual, precise_range
 from jzot._solver.frame import Frame
-from jzot._solver.marginal import Marginal
-from jzot._solver.schedule import Schedule
 from jzot._solver.setup import Setup
-from jzot._tools.pytrees import when
+from jzot._solver.state import RUNNING, Descent, Goal, Method, Outcome, Record, Verdict
+from jzot._tools.control import active, choose, reduce_together, repeat
+from jzot._tools.progress import Listener, reporter
+from jzot._tools.sharding import varying_like
 
-METHODS = ("accelerated", "d-update", "c-update")
 
-
-class Result(NamedTuple):
-    """Where the loop ended. The target potential is `frame.target.base + epsilon * (offset + level)`."""
-
-    frame: Frame
-    kernel: Array | None  # the frame's, if the cost's form stores it
-    offset: Array
-    level: Array
-    log_scale: Array
-    sweep: Sweep
-    full: Array
-    residual: Array
-    status: Array  # MAX_ITER until something else is known
-    faulty: Array  # there is no plan to return
+class Phase(enum.IntEnum):
+    DESCEND = 0
+    ABSORB = 1
+    DONE = 2
 
 
 class State(NamedTuple):
-    result: Result
-    schedule: Schedule
-    tally: Tally
-    stalls: Array
-    fitted: Array  # whether the frame is fitted, not plain
-    done: Array
+    """The target potential is `frame.target.base + epsilon * temperature * descent.point.offset`, up to its level."""
+
+    phase: Array
+    verdict: Verdict
+    frame: Frame
+    frames: Array  # how many have been fitted to the cost
+    annealing: Annealing
+    descent: Descent
+    stalls: Array  # at this temperature
 
 
-class Loop(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Loop:
     setup: Setup
-    method: str
     tol: Array
     max_iter: Array
-    report: Callable[[Array, Array], None]
+    method: Method = dataclasses.field(metadata={"static": True})
+    progress: Listener = dataclasses.field(metadata={"static": True})
+
+    def run(self, state: State, kernel: Array | None) -> tuple[State, Array | None]:
+        """Step until done. The kernel is that of the state's frame, if the cost's form stores one."""
+        return repeat(lambda carry: carry[0].phase != Phase.DONE, lambda carry: self.step(*carry), (state, kernel))
+
+    def resume(self, state: State) -> State:
+        """`run`, for a state that has ended a descent and has no kernel."""
+        kernel = jax.eval_shape(self.kernel, state.frame, 1.0)
+        return self.run(state, varying_like(jax.tree.map(jnp.zeros_like, kernel), state))[0]
+
+    def start(self, init: Array | None, verdict: Verdict) -> State:
+        """Begin at the target potential `init`, knowing the verdict of the screening."""
+        zeros, none = jnp.zeros(self.setup.target.mass.shape, self.setup.cost.dtype), jnp.int32(0)
+        frame = Frame.plain(self.setup, self._first_base(init))
+        dual = Dual(self.setup, frame)
+        state = State(
+            phase=jnp.where(verdict.void, jnp.int32(Phase.DONE), jnp.int32(Phase.DESCEND)),
+            verdict=verdict,
+            frame=frame,
+            frames=none,
+            annealing=Annealing.initial(zeros.dtype),
+            descent=Descent(
+                dual.blank(zeros), Record.empty(none, zeros), jnp.int32(Outcome.UNFIT), self.method.remember(dual)
+            ),
+            stalls=none,
+        )
+        return varying_like(state, (self, init))
+
+    def first_kernel(self, init: Array | None) -> Array | None:
+        return self.kernel(Frame.plain(self.setup, self._first_base(init)).opened(), 1.0)
+
+    def step(self, state: State, kernel: Array | None) -> tuple[State, Array | None]:
+        def absorb(carry: tuple[State, Array | None]) -> tuple[State, Array | None]:
+            loop = dataclasses.replace(self, setup=self.setup.inside_loop(carry[0].phase))
+            state = choose(active(carry[0].phase == Phase.ABSORB), loop.absorb(carry[0]), carry[0])
+            return state, loop.kernel(state.frame, state.annealing.temperature)
+
+        # A loop of at most one turn, since a branch would copy the kernel that it leaves alone.
+        return repeat(lambda carry: carry[0].phase == Phase.ABSORB, absorb, (self.descend(state, kernel), kernel))
+
+    def descend(self, state: State, kernel: Array | None) -> State:
+        """Let the method work in the state's frame, and decide what its outcome means for the solve."""
+        due, heated, start = active(state.phase == Phase.DESCEND), state.annealing.heated, state.descent
+        goal = Goal(
+            tol=jnp.where(heated, state.annealing.settled_below, self.tol),
+            max_iter=jnp.where(state.verdict.status == RUNNING, self.max_iter, 0),
+            heated=heated,
+            progress=reporter("solve", self.progress.value, self.tol),
+        )
+        start = start._replace(outcome=jnp.where(due, Outcome.DESCENDING, start.outcome).astype(jnp.int32))
+        descent = self.method.descend(self.dual(state, kernel), start, goal)
+
+        outcome, hopeless = descent.outcome, (descent.outcome == Outcome.UNFIT) & (state.frames > 0)
+        # A new frame often cures a stall, so only the second one counts.
+        stalls = state.stalls + (outcome == Outcome.STALLED).astype(jnp.int32)
+        status = jnp.where(descent.record.iterations >= self.max_iter, Status.MAX_ITER, RUNNING)
+        status = jnp.where((~heated & (stalls > 1)) | hopeless, Status.STALLED, status)
+        status = jnp.where(~heated & (outcome == Outcome.SETTLED), Status.CONVERGED, status)
+        status = jnp.where(state.verdict.status == RUNNING, status, state.verdict.status).astype(jnp.int32)
+        # Whatever ends the solve, the plan returned is one of the problem itself. After a stall it is the best seen.
+        final = (status != RUNNING) & ~heated & ~descent.point.drifted & (outcome != Outcome.STALLED)
+        phase = jnp.where(final | hopeless, jnp.int32(Phase.DONE), jnp.int32(Phase.ABSORB))
+        decided = choose(due, (phase, Verdict(status, hopeless), stalls), (state.phase, state.verdict, state.stalls))
+        return state._replace(phase=decided[0], verdict=decided[1], stalls=decided[2], descent=descent)
+
+    def absorb(self, state: State) -> State:
+        """Move the offset into a frame that is fitted to the cost, and note what the passes over the cost reveal."""
+        setup, dual, (point, record, outcome, memory) = self.setup, self.dual(state, None), state.descent
+        annealing, stalled = state.annealing, outcome == Outcome.STALLED
+        if self.method.accelerated:
+            annealing = annealing.after(abs(point.offset).max(), stalled | (outcome == Outcome.SETTLED))
+        temperature = jnp.where(state.verdict.status == RUNNING, annealing.temperature, 1)
+
+        level = jnp.where(point.drifted, 0, point.centre) if dual.levelled else 0
+        move = dual.epsilon * (jnp.where(stalled, record.best_offset, point.offset) - level)
+        frame, bad_rows = Frame.fitted(setup, state.frame.target.base + move, temperature)
+        frame = dual.rows.adopt(frame, point.sweep)
+        # What rounding kept out of the new base stays in the offset.
+        absorbed, epsilon = frame.target.base - state.frame.target.base, setup.epsilon * temperature
+        limit = precise_range(setup.target.heated(temperature, frame.target.open)) / 8
+        offset = jnp.clip((move - absorbed) / epsilon, -limit, limit)
+
+        same = temperature == state.annealing.temperature
+        record = record._replace(
+            best_error=jnp.where(same, record.best_error, jnp.inf),
+            best_offset=record.best_offset - level - absorbed / epsilon,
+            idle_steps=jnp.where(stalled, 0, record.idle_steps),
+            best_at=jnp.where(stalled, record.iterations, record.best_at),
+        )
+        verdict = self._verdict(state, frame, bad_rows)
+        return State(
+            phase=jnp.where(verdict.void, jnp.int32(Phase.DONE), jnp.int32(Phase.DESCEND)),
+            verdict=verdict,
+            frame=frame,
+            frames=state.frames + 1,
+            annealing=annealing._replace(temperature=temperature),
+            descent=Descent(point._replace(offset=offset, sweep=dual.rows.blank()), record, outcome, memory),
+            stalls=jnp.where(same, state.stalls, 0),
+        )
+
+    def dual(self, state: State, kernel: Array | None) -> Dual:
+        setup = self.setup.knowing(kernel)
+        return Dual(setup, state.frame, state.annealing.temperature, self.levelled, fitted=state.frames > 0)
+
+    def kernel(self, frame: Frame, temperature: Array | float) -> Array | None:
+        cost = self.setup.cost
+        return None if self.setup.limits_pairs else cost.kernel(frame.kernel(self.setup.epsilon, temperature)).values
 
     @property
     def levelled(self) -> bool:
-        target = self.setup.target
-        return self.method == "accelerated" and target.gamma.ndim == 0 and target.capacity is None
+        setup = self.setup
+        return self.method.accelerated and setup.source.uniform and setup.target.uniform and not setup.limits_pairs
 
-    def run(self, init: Array | None, status: Array, faulty: Array) -> tuple[Result, Array]:
-        """The result and the sweeps used, from the target potential `init`. The rest is what is known beforehand."""
-        zeros = jnp.zeros_like(self.setup.target.mass)
-        zero, count = jnp.zeros((), zeros.dtype), jnp.int32(0)
-        frame = Frame.plain(self.setup, zeros if init is None else self._first_base(init))
-        sweep = Sweep(frame.source.base, frame.source.base, zeros)
-        result = Result(
-            frame, _kernel(self.setup, frame, 1.0), zeros, zero, zero, sweep, zeros > 0, zero, status, faulty
-        )
-        state = State(
-            result, Schedule.initial(zero.dtype), Tally(count, zero + jnp.inf, count), count, jnp.array(False), faulty
-        )
-        state = lax.while_loop(lambda state: ~state.done, self._round, state)
-        return state.result, state.tally.iterations
-
-    def _first_base(self, init: Array) -> Array:
+    def _first_base(self, init: Array | None) -> Array:
         target = self.setup.target
-        # A free target has a potential of 0, or less while it is full.
-        free = jnp.where(target.log_capacity < jnp.inf, jnp.minimum(init, 0), 0)
+        if init is None:
+            return jnp.zeros(target.mass.shape, target.mass.dtype)
+        # A free target has a potential of 0, or less while it is full, or more while it is at its floor.
+        free = jnp.where(jnp.where(init > 0, target.least > 0, target.most < jnp.inf), init, 0)
         base = jnp.where(target.open & (init > -jnp.inf), jnp.where(target.gamma == 0, free, init), 0)
         if self.levelled:
-            base -= jnp.sum(base * target.mass) / target.mass.sum().clip(jnp.finfo(base.dtype).tiny)
+            base -= jnp.sum(base * (target.mass / target.mass.sum().clip(jnp.finfo(base.dtype).tiny)))
         return base
 
-    def _is_over(self, status: Array, tally: Tally) -> Array:
-        return (status != Status.MAX_ITER) | (tally.iterations >= self.max_iter)
-
-    def _round(self, state: State) -> State:
-        result, schedule, first = state.result, state.schedule, state.tally.iterations
-        dual = Dual(
-            self.setup.knowing(result.kernel), result.frame, schedule.temperature, self.levelled, fitted=state.fitted
+    def _verdict(self, state: State, frame: Frame, bad_rows: Array) -> Verdict:
+        setup, dtype = self.setup, self.setup.cost.dtype
+        no_target, no_source = (
+            ((side.least > 0) & ~end.open).astype(dtype) for side, end in zip(setup[1:3], frame, strict=True)
         )
-        limit = jnp.where(self._is_over(result.status, state.tally), first, self.max_iter)
-
-        def shortfall(point: Point) -> Array:
-            return jnp.where(schedule.heated, abs(dual.step(point)).max(), point.residual)
-
-        end = descend(
-            dual,
-            result.offset,
-            state.tally,
-            accelerate=self.method == "accelerated",
-            shortfall=shortfall,
-            tol=jnp.where(schedule.heated, schedule.settled_below, self.tol),
-            limit=jnp.minimum(limit, first + 1) if self.method == "c-update" else limit,
-            report=self.report,
-        )
-        point, tally, stalled = end.point, end.tally, end.tally.stalled
-        unfit = point.drifted  # not even the first offset could be evaluated
-        usable = ~(end.drifted | schedule.heated)
-        hopeless = unfit & state.fitted
-        # A new frame often cures a stall, so only the second one counts.
-        stalls = state.stalls + stalled.astype(jnp.int32)
-        status = jnp.where((usable & (stalls > 1)) | hopeless, Status.STALLED, Status.MAX_ITER)
-        status = jnp.where(usable & end.settled, Status.CONVERGED, status)
-        status = jnp.where(result.status == Status.MAX_ITER, status, result.status).astype(jnp.int32)
-        done = (self._is_over(status, tally) & usable) | hopeless
-
-        # After a drift the proposal is a plain step from the last good point, which is always safe.
-        offset = jnp.where(end.drifted & ~unfit, end.proposal, point.offset)
-        level, log_scale = dual.level(point)
-        full, faulty = dual.full(point), result.faulty | hopeless
-        result = Result(
-            result.frame, result.kernel, offset, level, log_scale, point.sweep, full, point.residual, status, faulty
-        )
-        if self.method == "accelerated":
-            schedule = schedule.after(end.drifted & ~unfit, end.settled | stalled)
-        tally = tally._replace(best_at=jnp.where(stalled, tally.iterations, tally.best_at))
-        move = dual.epsilon * (offset - dual.centre(point) if self.levelled else offset)
-        return when(
-            ~done,
-            lambda new: self._reframe(new, move, state.schedule.temperature),
-            State(result, schedule, tally, stalls, state.fitted, done),
-        )
-
-    def _reframe(self, state: State, move: Array, last_temperature: Array) -> State:
-        """Absorb a move of the potentials into a fitted frame, and note what the passes over the cost reveal."""
-        setup, result = self.setup.inside_loop(state.done), state.result
-        # Whatever ends the solve, the plan returned is one of the problem itself, not of a heated one.
-        temperature = jnp.where(self._is_over(result.status, state.tally), 1, state.schedule.temperature)
-        base = result.frame.target.base
-        frame = Frame.fitted(setup, base + move, temperature)
-        # What rounding kept out of the new base stays in the offset.
-        offset = (move - (frame.target.base - base)) / (setup.epsilon * temperature)
-        limit = precise_range(setup.target._replace(gamma=setup.target.gamma / temperature)) / 8
-
-        invalid = jnp.isnan(frame.source.lift).any()
-        stranded = _stranded(setup.source, frame.source.open) | _stranded(setup.target, frame.target.open)
-        infeasible = stranded | proves_infeasible(setup, frame, self.tol)
-        status = jnp.where(invalid, Status.INVALID_INPUT, jnp.where(infeasible, Status.INFEASIBLE, result.status))
-        faulty = invalid | stranded
-        result = result._replace(
-            frame=frame,
-            kernel=_kernel(setup, frame, temperature),
-            offset=offset.clip(-limit, limit),
-            status=status.astype(jnp.int32),
-            faulty=faulty,
-        )
-        same = temperature == last_temperature
-        tally = state.tally._replace(best=jnp.where(same, state.tally.best, jnp.inf))
-        schedule = state.schedule._replace(temperature=temperature)
-        return State(result, schedule, tally, jnp.where(same, state.stalls, 0), jnp.array(True), faulty)
-
-
-def _kernel(setup: Setup, frame: Frame, temperature: Array | float) -> Array | None:
-    return setup.cost.kernel(frame.kernel(setup.epsilon, temperature)).values
-
-
-def _stranded(marginal: Marginal, reached: Array) -> Array:
-    return jnp.any(marginal.open & marginal.exact & ~reached)
+        invalid, no_target = reduce_together(maxima=[bad_rows.astype(dtype), no_target])
+        stranded = no_target + reduce_together(maxima=[no_source])[0] > 0
+        infeasible = stranded | proves_infeasible(setup, frame, self.tol, rounded=state.frames % 2 == 1)
+        status = jnp.where(infeasible, Status.INFEASIBLE, state.verdict.status)
+        return Verdict(jnp.where(invalid > 0, Status.INVALID_INPUT, status).astype(jnp.int32), stranded)

@@ -1,41 +1,18 @@
-"""One rule for every kind of marginal: exact, flexible, free or capped.
+"""One rule for the totals of either side: exact, flexible or free, above a floor and below a capacity.
 
-Potentials here are in log units: a potential is log d, which is the cost-unit potential over epsilon.
+Potentials here are in log units: the paper's log d, which is the potential in the cost's units over epsilon. By
+Lemma 2, an entry at potential p asks for the total
+
+    demand(p) = clip(mass * exp(-p / gamma), floor, capacity)
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jzot._inputs import arrays
-
-
-def kl(p: Any, q: Any) -> Array:
-    """The divergence `sum(p * log(p / q) - p + q)` between masses that need not sum to 1.
-
-    Where p is 0 the term is q, and where only q is 0 it is `inf`. A negative entry gives NaN.
-
-    >>> round(float(kl([1, 0], [2, 3])), 4)
-    3.3069
-    """
-    p, q = arrays.numbers("p", p), arrays.numbers("q", q)
-    if p.ndim and q.ndim:
-        arrays.check_shape("q", q, p.shape, f"p has shape {p.shape}")
-    dtype = arrays.working_dtype(*(array for array in (p, q) if array.ndim))
-    return kl_terms(jnp.asarray(p, dtype), jnp.asarray(q, dtype)).sum()
-
-
-def kl_terms(p: Array, q: Array) -> Array:
-    positive = (p > 0) & (q > 0)
-    safe_p, safe_q = jnp.where(positive, p, 1), jnp.where(positive, q, 1)
-    # The ratio of close masses loses digits, and that of distant ones can overflow.
-    close = abs(safe_p - safe_q) < safe_q / 2
-    log_ratio = jnp.where(
-        close, jnp.log1p(jnp.where(close, safe_p - safe_q, 0) / safe_q), jnp.log(safe_p) - jnp.log(safe_q)
-    )
-    terms = jnp.where(positive, p * log_ratio - (p - q), jnp.where(p == 0, q, jnp.inf))
-    return jnp.where((p >= 0) & (q >= 0), terms, jnp.nan)
+from jzot._kl import kl_terms
 
 
 def log_or_zero(values: Array, used: Array) -> Array:
@@ -43,106 +20,157 @@ def log_or_zero(values: Array, used: Array) -> Array:
     return jnp.log(jnp.where(used, values, 1))
 
 
-def growth(x: Array, rate: Array) -> Array:
+def growth(x: Array, rate: Array | float) -> Array:
     """`expm1(rate * x) / rate`, which tends to x as the rate goes to 0."""
-    return jnp.where(rate == 0, x, jnp.expm1(rate * x) / jnp.where(rate == 0, 1, rate))
+    if isinstance(rate, float) and rate == 0:
+        return x
+    exponent = jnp.minimum(rate * x, np.log(jnp.finfo(x.dtype).max) - 1)
+    return jnp.where(rate == 0, x, jnp.expm1(exponent) / jnp.where(rate == 0, 1, rate))
 
 
 class Marginal(NamedTuple):
     """What one side asks of its totals. Entries that are not `open` take no part."""
 
     mass: Array
-    gamma: Array
+    log_mass: Array
+    gamma: Array | None  # None if known to be infinite before tracing
+    floor: Array | None
     capacity: Array | None
     open: Array
 
     @classmethod
-    def of(cls, mass: Array, gamma: Array, capacity: Array | None = None) -> "Marginal":
-        return cls(mass, gamma, capacity, mass > 0 if capacity is None else (mass > 0) & (capacity > 0))
+    def of(cls, mass: Array, gamma: Array | None, floor: Array | None, capacity: Array | None) -> "Marginal":
+        taking_part = mass > 0 if capacity is None else (mass > 0) & (capacity > 0)
+        return cls(mass, log_or_zero(mass, mass > 0), gamma, floor, capacity, taking_part)
+
+    def heated(self, temperature: Array | float, reached: Array) -> "Marginal":
+        """The same penalty in the cost's units at a larger epsilon, on the entries that have an allowed pair."""
+        return self._replace(gamma=None if self.gamma is None else self.gamma / temperature, open=reached)
+
+    @property
+    def uniform(self) -> bool:
+        """Whether one gamma and no limit holds for all entries, so that a common shift scales all totals alike."""
+        return np.ndim(self.gamma) == 0 and not self.limited
+
+    @property
+    def limited(self) -> bool:
+        return self.floor is not None or self.capacity is not None
 
     @property
     def exact(self) -> Array:
-        return self.gamma == jnp.inf
+        return jnp.array(True) if self.gamma is None else self.gamma == jnp.inf
 
     @property
-    def finite_gamma(self) -> Array:
-        return jnp.where(self.exact, 0, self.gamma)
+    def all_exact(self) -> Array:
+        return jnp.all(self.exact | ~self.open) if np.ndim(self.gamma) else self.exact
 
     @property
-    def inverse_gamma(self) -> Array:
+    def finite_gamma(self) -> Array | float:
+        return 0.0 if self.gamma is None else jnp.where(self.exact, 0, self.gamma)
+
+    @property
+    def inverse_gamma(self) -> Array | float:
         """1 / gamma, and 0 where gamma is 0."""
-        usable = self.finite_gamma > 0
-        return jnp.where(usable, 1 / jnp.where(usable, self.gamma, 1), 0)
+        return 0.0 if self.gamma is None else 1 / jnp.where(self.finite_gamma > 0, self.gamma, jnp.inf)
 
     @property
-    def pull(self) -> Array:
+    def pull(self) -> Array | float:
         """The paper's exponent, gamma / (1 + gamma)."""
-        return jnp.where(self.exact, 1, self.finite_gamma / (1 + self.finite_gamma))
+        return 1.0 if self.gamma is None else jnp.where(self.exact, 1, self.finite_gamma / (1 + self.finite_gamma))
 
     @property
-    def slack(self) -> Array:
+    def slack(self) -> Array | float:
         """1 - pull, without the cancellation."""
-        return jnp.where(self.exact, 0, 1 / (1 + self.finite_gamma))
+        return 0.0 if self.gamma is None else jnp.where(self.exact, 0, 1 / (1 + self.finite_gamma))
 
     @property
-    def log_mass(self) -> Array:
-        return log_or_zero(self.mass, self.open)
+    def least(self) -> Array:
+        """The smallest total that the hard constraints permit."""
+        return jnp.where(self.open, jnp.where(self.exact, self.mass, 0 if self.floor is None else self.floor), 0)
 
     @property
-    def log_capacity(self) -> Array:
-        if self.capacity is None:
-            return jnp.full_like(self.mass, jnp.inf)
-        capped = self.open & (self.capacity < jnp.inf)
-        return jnp.where(capped, log_or_zero(self.capacity, capped), jnp.inf)
+    def most(self) -> Array:
+        capacity = jnp.inf if self.capacity is None else self.capacity
+        return jnp.where(self.open, jnp.where(self.exact, self.mass, capacity), 0)
 
-    def _relaxed_step(self, potential: Array, log_total: Array) -> Array:
-        return self.pull * (self.log_mass - log_total) - self.slack * potential
+    @property
+    def log_limits(self) -> tuple[Array | None, Array | None]:
+        """The logs of the floor and the capacity, to clip by."""
 
-    def full(self, potential: Array, log_total: Array) -> Array:
-        """Where the capacity, not the penalty, decides the step."""
-        if self.capacity is None:
-            return jnp.zeros_like(self.open)
-        return self.log_capacity - log_total < self._relaxed_step(potential, log_total)
+        def log(limit: Array | None, otherwise: float) -> Array | None:
+            if limit is None:
+                return None
+            used = self.open & (limit > 0) & (limit < jnp.inf)
+            return jnp.where(used, log_or_zero(limit, used), otherwise)
 
-    def step(self, potential: Array, log_total: Array) -> Array:
-        """The d-update: the change of potential that is best if the other side stays put. It is 0 at the optimum."""
-        step = self._relaxed_step(potential, log_total)
-        if self.capacity is not None:
-            step = jnp.where(self.full(potential, log_total), self.log_capacity - log_total, step)
-        return jnp.where(self.open, step, 0)
+        return log(self.floor, -np.inf), log(self.capacity, np.inf)
 
-    def slope(self, potential: Array, log_total: Array) -> Array:
-        """How much of a change in the log total the step undoes."""
-        return jnp.where(self.open, jnp.where(self.full(potential, log_total), 1, self.pull), 0)
+    def clip(self, log_total: Array) -> Array:
+        return jnp.clip(log_total, *self.log_limits) if self.limited else log_total
 
     def log_demand(self, potential: Array, log_total: Array) -> Array:
-        """The log of the total that Lemma 2 asks for at this potential."""
-        wanted = jnp.where(self.gamma > 0, self.log_mass - potential * self.inverse_gamma, log_total - potential)
-        if self.capacity is not None:
-            wanted = jnp.minimum(wanted, self.log_capacity)
-        return jnp.where(self.open, wanted, -jnp.inf)
+        """The log of `demand(potential)`. A free entry is content with any total, provided its potential is 0."""
+        wanted = self.log_mass - potential * self.inverse_gamma
+        if self.gamma is not None:
+            wanted = jnp.where(self.gamma > 0, wanted, log_total - potential)
+        return jnp.where(self.open, self.clip(wanted), -jnp.inf)
 
-    def value(self, potential: Array, total: Array, full: Array) -> Array:
+    def pinned(self, potential: Array, log_total: Array) -> "Marginal":
+        """A marginal without limits that takes the same step from here: an entry held by a limit is exact at it."""
+        if not self.limited:
+            return self
+        unlimited = self.pull * self.log_mass + self.slack * (log_total - potential)
+        mass, gamma = self.mass, jnp.broadcast_to(jnp.inf if self.gamma is None else self.gamma, self.mass.shape)
+        for limit, log_limit, beyond in zip(
+            (self.floor, self.capacity), self.log_limits, (jnp.less, jnp.greater), strict=True
+        ):
+            if limit is not None and log_limit is not None:
+                held = beyond(unlimited, log_limit)
+                mass, gamma = jnp.where(held, limit, mass), jnp.where(held, jnp.inf, gamma)
+        return Marginal(mass, log_or_zero(mass, self.open), gamma, None, None, self.open)
+
+    def step(self, potential: Array | float, log_total: Array) -> Array:
+        """The change of potential that is best if the other side stays put. It is 0 at the optimum.
+
+        This is the log of the paper's `(mass / total) ** pull * d ** -slack`, cut off where it would cross a limit.
+        """
+        step = self.log_mass - log_total
+        if self.gamma is not None:
+            step = self.pull * step - self.slack * potential
+        if self.limited:
+            step = jnp.clip(step, *(None if limit is None else limit - log_total for limit in self.log_limits))
+        return jnp.where(self.open, step, 0)
+
+    def breach(self, log_total: Array) -> Array:
+        """How far each total is from its exact mass or beyond its limits, relative to its own size."""
+        return jnp.where(self.open, abs(jnp.where(self.exact, self.log_mass, self.clip(log_total)) - log_total), 0)
+
+    def value(self, potential: Array, total: Array, log_total: Array) -> Array:
         """This side's part of the dual over epsilon: the least of `potential * v + gamma * KL(v | mass)` over totals v.
 
-        The least has a closed form, except where `total`, or the capacity, pins v.
+        The least has a closed form, except where a limit holds v, or where it is free and `total` stands for it.
         """
-        pinned = ~self.open | (self.gamma == 0) | full
-        if self.capacity is not None:
-            total = jnp.where(full, self.capacity, total)
-        mass = jnp.where(self.mass > 0, self.mass, 0)
-        at_total = potential * total + self.finite_gamma * kl_terms(jnp.where(self.open, total, 0), mass)
-        return jnp.where(pinned, at_total, mass * growth(jnp.where(pinned, 0, potential), -self.inverse_gamma)).sum()
+        if self.gamma is None:
+            return jnp.sum(self.mass * potential, where=self.open)
+        pinned = self.pinned(potential, log_total)
+        at_limit = pinned.exact & ~self.exact
+        given = ~self.open | (self.gamma == 0) | at_limit
+        total = jnp.where(self.open, jnp.where(at_limit, pinned.mass, total), 0)
+        at_total = potential * total + self.finite_gamma * kl_terms(total, self.mass)
+        return jnp.where(given, at_total, self.mass * growth(jnp.where(given, 0, potential), -self.inverse_gamma)).sum()
 
     def gain(self, potential: Array, move: Array, demand: Array, log_unit: Array) -> Array:
-        """How much `value` grows when the potential moves, in the unit of mass that `demand` has.
+        """How much each term of `value` grows when the potential moves, in the unit of mass that `demand` has.
 
         This is the integral of the demand, taken directly because a difference of values drowns in rounding.
         """
-        if self.capacity is None:
-            return jnp.sum(demand * growth(move, -self.inverse_gamma))
-        capped = self.log_capacity < jnp.inf
-        room = jnp.where(capped, self.finite_gamma * (self.log_mass - self.log_capacity) - potential, -jnp.inf)
-        while_full = jnp.where(capped, jnp.minimum(move, room) - jnp.minimum(0, room), 0)
-        limit = jnp.where(capped, jnp.exp(self.log_capacity - log_unit), 0)
-        return jnp.sum(limit * while_full + demand * growth(move - while_full, -self.inverse_gamma))
+        at_limits, between = jnp.zeros_like(move), move
+        for log_limit, beyond in zip(self.log_limits, (jnp.maximum, jnp.minimum), strict=True):
+            if log_limit is not None:
+                used = jnp.isfinite(log_limit)
+                log_limit = jnp.where(used, log_limit, log_unit)
+                kink = self.finite_gamma * (self.log_mass - log_limit) - potential
+                part = jnp.where(used, beyond(move, kink) - beyond(0, kink), 0)
+                size = jnp.exp(jnp.minimum(log_limit - log_unit, np.log(jnp.finfo(move.dtype).max) - 1))
+                at_limits, between = at_limits + size * part, between - part
+        return at_limits + demand * growth(between, -self.inverse_gamma)

@@ -1,72 +1,160 @@
-"""The acceleration of the d-update.
+"""The accelerated method: a damped Newton step, written as a d-update.
 
 The plain update is slow because the rows answer each move and undo most of it. Their answer is predicted here by
-conjugate gradients, and the same rule is handed the predicted totals. That is a damped Newton step. With the
-prediction scaled down to nothing it is the plain update again, which never fails.
+conjugate gradients, and the same rule is handed the predicted totals. A step that does not lower the dual is cut back,
+in the end to the plain update, which never fails.
 """
 
+import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jzot._solver.dual import Dual, Point
+from jzot._solver.dual import EACH_TOTAL, Dual, Point, linearised
+from jzot._solver.groups import FEWEST_TARGETS, Groups, preconditioner
 from jzot._solver.krylov import conjugate_gradients
+from jzot._solver.state import Descent, Goal, Outcome, outcome_of
+from jzot._tools.control import active, choose, repeat, when
 
-_FORCING = 0.1
-_MOST_SWEEPS = 200
-_MOST_RETREATS = 4
+_MOST_SWEEPS = 200  # for one system
+_RETREAT = 0.4
+_MOST_RETREATS = 5
+_SWEEPS_BETWEEN_GROUPINGS = 60
+
+
+class Trust(NamedTuple):
+    """How far the quadratic model is believed."""
+
+    damping: Array
+    radius: Array  # the most that a prediction may move a potential
+
+
+class Memory(NamedTuple):
+    trust: Trust
+    groups: Groups | None
+    sweeps_since_grouping: Array
 
 
 class Prediction(NamedTuple):
-    """The fall of the log column totals that the next step counts on, and how far such predictions are trusted."""
+    relief: Array  # the fall of the log column totals that the step counts on
+    length: Array  # the most that the relief moves a potential
+    sweeps: Array
 
-    relief: Array
-    length: Array  # the most that the relief moves a potential; 0 for a plain step
+
+class Trial(NamedTuple):
+    """The state of the line search."""
+
+    point: Point
+    fraction: Array  # of the prediction; 0 for a plain step
     retreats: Array
-    damping: Array
-    radius: Array
+    sweeps: Array
+    outrun: Array  # whether some trial left the frame
+    accepted: Array
 
-    @classmethod
-    def none(cls, offset: Array) -> "Prediction":
-        zero = jnp.zeros((), offset.dtype)
-        return cls(jnp.zeros_like(offset), zero, jnp.int32(0), zero + 0.4, zero + 4)
 
-    def holds(self, dual: Dual, start: Point, trial: Point, best: Array) -> Array:
-        """Whether the trial is progress. Halving the best residual is proof enough, and spares a log for each row."""
-        noise = 4 * jnp.finfo(best.dtype).eps
-        obvious = (self.length == 0) | (trial.residual < best / 2)
-        return lax.cond(obvious, lambda: jnp.array(True), lambda: dual.rise(start, trial) <= noise)
+@dataclasses.dataclass(frozen=True)
+class Newton:
+    accelerated = True
 
-    def revised(
-        self, dual: Dual, point: Point, held: Array, needed: Array, budget: Array
-    ) -> tuple["Prediction", Array]:
-        """A new prediction if the last trial held, else a quarter of this one; and the sweeps used, below `budget`.
+    def remember(self, dual: Dual) -> Memory:
+        groups = Groups.none(dual.base) if len(dual.base) >= FEWEST_TARGETS else None
+        return Memory(_first_trust(dual), groups, jnp.int32(0))
 
-        `needed` is the factor by which the error must still fall, beyond which precision is wasted.
-        """
-        trusted = held & (self.retreats == 0)
-        damping = jnp.clip(self.damping * jnp.where(trusted, 0.25, jnp.where(held, 1, 4)), 1e-8, 1e4)
-        grown = jnp.clip(jnp.where(trusted, 2 * self.length, 0), self.radius, dual.reach / 2)
-        radius = jnp.where(held, grown, jnp.maximum(1, self.length / 4))
+    def descend(self, dual: Dual, start: Descent, goal: Goal) -> Descent:
+        # A new temperature is a new function, with no best error yet.
+        trust = choose(start.record.best_error == jnp.inf, _first_trust(dual), start.memory.trust)
+        state = start._replace(memory=start.memory._replace(trust=trust)), jnp.array(True)
+        step = functools.partial(_step, dual, goal)
+        return repeat(lambda state: state[0].outcome == Outcome.DESCENDING, step, state)[0]
 
-        step, slope = dual.step(point), dual.slope(point)
-        if dual.levelled:
-            step = step - jnp.sum(point.share * step)
-        kept = 1 - jnp.clip(damping * jnp.minimum(1, point.residual), 4 * jnp.finfo(step.dtype).eps, 0.5)
-        relief, length, sweeps, _ = conjugate_gradients(
-            dual.response(point).of_move,
-            kept * slope,
-            point.share,
-            step,
-            tolerance=jnp.maximum(_FORCING, needed / 2),
-            max_sweeps=jnp.where(held, jnp.minimum(_MOST_SWEEPS, budget - 2), 0),
-            radius=radius,
-        )
-        relief, length = jnp.where(held, kept * relief, self.relief), jnp.where(held, length, self.length)
-        retreats = jnp.where(held, 0, self.retreats + 1)
+
+def _first_trust(dual: Dual) -> Trust:
+    return Trust(damping=jnp.array(0.03, dual.base.dtype), radius=jnp.array(4, dual.base.dtype))
+
+
+def _step(dual: Dual, goal: Goal, state: tuple[Descent, Array]) -> tuple[Descent, Array]:
+    """Predict, search along the prediction, and test. The first step only evaluates, so that is compiled once."""
+    (point, record, outcome, memory), first = state
+    running = active(outcome == Outcome.DESCENDING)
+    moves, budget = running & ~first, goal.max_iter - record.iterations
+    # From a cold start, a plain step gains nearly as much as a predicted one, for half the sweeps.
+    cold = (record.iterations == 0) & (point.residual > 0.25)
+    prediction, memory = _predict(dual, goal, point, memory, jnp.where(moves & ~cold, budget - 2, 0))
+    trial = _search(dual, point, prediction, memory.trust, record.best_error, moves, budget - prediction.sweeps)
+
+    record = record.noting(trial.point, jnp.where(first, 0, prediction.sweeps + trial.sweeps), running)
+    goal.report(record.iterations, trial.point)
+    trust = choose(moves, _revised(memory.trust, trial, trial.fraction * prediction.length, dual.range), memory.trust)
+    outcome = jnp.where(running, outcome_of(trial.point, record, goal, first, trial.outrun), outcome)
+    return Descent(trial.point, record, outcome, memory._replace(trust=trust)), jnp.array(False)
+
+
+def _predict(dual: Dual, goal: Goal, point: Point, memory: Memory, budget: Array) -> tuple[Prediction, Memory]:
+    """Solve `z - slope * P z = step` roughly. P z is the relief."""
+    response, eps = dual.rows.response(point.sweep, point.offset), jnp.finfo(point.offset.dtype).eps
+    step = dual.step(point)
+    # Each target is damped by its own error as well, so that one that is far off does not use up the whole radius.
+    kept = 1 - jnp.clip(memory.trust.damping * jnp.minimum(1, (point.residual + abs(step)) / 2), 4 * eps, 0.5)
+    slope, step = kept * dual.slope(point), linearised(step)
+    if dual.levelled:
+        step = step - point.mean_step
+    # Once only small totals are off, the rounding of the large ones must not drown them.
+    only_small = ~goal.heated & (point.residual <= goal.tol)
+    step = jnp.where(only_small & (abs(step) < EACH_TOTAL * goal.tol / 10), 0, step)
+
+    groups, since = memory.groups, memory.sweeps_since_grouping
+    if groups is not None:
+        stale = (since > _SWEEPS_BETWEEN_GROUPINGS) & (budget > 0)
+        groups, since = when(stale, lambda _: Groups.of(response, slope), groups), jnp.where(stale, 0, since)
+    # Far from the optimum the model is rough, so a rough answer will do.
+    forcing = jnp.clip(3 * jnp.sqrt(point.error), 0.02, 0.2)
+    end = conjugate_gradients(
+        response,
+        slope,
+        point.share,
+        step,
+        # Precision beyond the factor by which the error must still fall is wasted.
+        tolerance=jnp.maximum(forcing, goal.tol / jnp.maximum(goal.shortfall(point), goal.tol + eps) / 2),
+        max_sweeps=jnp.minimum(_MOST_SWEEPS, budget),
+        radius=memory.trust.radius,
+        precondition=preconditioner(response, slope, groups),
+    )
+    usable = jnp.isfinite(end.length)
+    prediction = Prediction(jnp.where(usable, kept * end.response, 0), jnp.where(usable, end.length, 0), end.sweeps)
+    return prediction, Memory(memory.trust, groups, since + end.sweeps)
+
+
+def _search(
+    dual: Dual, start: Point, prediction: Prediction, trust: Trust, best_error: Array, moves: Array, budget: Array
+) -> Trial:
+    """Try the prediction within the trust radius, then a part of it, and so on, until the dual falls."""
+
+    def attempt(trial: Trial) -> Trial:
+        searching = active(~trial.accepted)
+        offset = start.offset + jnp.where(moves, dual.step(start, trial.fraction * prediction.relief), 0)
+        point, extra_sweeps = dual.evaluate(offset, start)
+        # Halving the best error is proof enough of progress, and spares a log for each row.
+        obvious = ~searching | (trial.fraction == 0) | (~point.drifted & (point.error < best_error / 2))
+        accepted = when(~obvious & ~point.drifted, lambda _: dual.descends(start, point), obvious)
+        sweeps = jnp.where(searching, jnp.minimum(budget, trial.sweeps + 1 + extra_sweeps), trial.sweeps)
+        retreats = trial.retreats + (~accepted).astype(jnp.int32)
         # The last sweep of the budget goes to a plain step, so that the loop ends on a point that holds.
-        plain = (retreats == _MOST_RETREATS) | (budget <= 1) | ~jnp.isfinite(length)
-        factor = jnp.where(held, jnp.minimum(1, radius / length), 0.25)
-        relief, length = jnp.where(plain, 0, factor * relief), jnp.where(plain, 0, factor * length)
-        return Prediction(relief, length, retreats, damping, radius), sweeps
+        plain = (retreats == _MOST_RETREATS) | (sweeps >= budget - 1)
+        fraction = jnp.where(accepted, trial.fraction, jnp.where(plain, 0, trial.fraction * _RETREAT))
+        return Trial(point, fraction, retreats, sweeps, trial.outrun | point.drifted, accepted)
+
+    predicted = prediction.length > 0
+    fraction = jnp.where(predicted, trust.radius / jnp.maximum(prediction.length, trust.radius), 0)
+    no, none = jnp.array(False), jnp.int32(0)
+    first = Trial(start, fraction, retreats=none, sweeps=none, outrun=no, accepted=no)
+    return repeat(lambda trial: ~trial.accepted, attempt, first)
+
+
+def _revised(trust: Trust, trial: Trial, length: Array, scaling_range: float) -> Trust:
+    failed = (trial.retreats > 0) & ~trial.outrun
+    return Trust(
+        damping=jnp.clip(trust.damping * jnp.where(failed, 4, 0.25), 1e-8, 1e4),
+        radius=jnp.where(failed, jnp.maximum(2, length), jnp.clip(2 * length, trust.radius, scaling_range / 2)),
+    )

@@ -1,20 +1,79 @@
 """What the compiled program can tell of a problem before its first sweep."""
 
+import functools
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jzot._costs import Entries, Pair
+from jzot._inputs import arrays
 from jzot._inputs.faults import ranges
 from jzot._problem import Problem
 from jzot._solution import Status
-from jzot._solver.setup import Setup, is_balanced, over_capacity, totals_differ
+from jzot._solver.marginal import Marginal
+from jzot._solver.setup import Setup, Terms, sides_of
+from jzot._solver.state import RUNNING, Verdict
+from jzot._tools.control import reduce_together
 
 
-def first_status(problem: Problem, setup: Setup, init: Array | None) -> tuple[Array, Array]:
-    """The status before any sweep, and whether it rules out returning a plan. The loop finds faults in the cost."""
-    valid = jnp.stack([good.all() for _, _, good, _ in ranges(problem, init)]).all() & setup.cost.well_formed()
-    unequal = is_balanced(problem) & totals_differ(problem)
-    limits, largest = jnp.finfo(setup.cost.dtype), setup.target.mass.max()
-    out_of_range = (largest > 0) & (largest < limits.tiny / limits.eps)
-    status = jnp.where(out_of_range, Status.STALLED, Status.MAX_ITER)
-    status = jnp.where(unequal | over_capacity(problem), Status.INFEASIBLE, status)
-    return jnp.where(valid, status, Status.INVALID_INPUT).astype(jnp.int32), ~valid | unequal
+def screen(problem: Problem, setup: Setup, init: Array | None) -> Verdict:
+    """The faults that masses and limits show. Those in the cost are found when a frame is fitted to it."""
+    source, target = sides_of(problem)
+    dtype, limits = setup.cost.dtype, jnp.finfo(setup.cost.dtype)
+    valid = _all([good for _, _, good, _ in ranges(problem, init)], dtype) & setup.cost.well_formed()
+
+    supply, smallest_source = reduce_together([source.mass.astype(dtype)], [-source.smallest.astype(dtype)])
+    demand, smallest_target = reduce_together([target.mass.astype(dtype)], [-target.smallest.astype(dtype)])
+    rounding = arrays.rounding(source.mass, target.mass)
+    impossible = source.all_exact & target.all_exact & (abs(supply - demand) > rounding * supply)
+    if setup.limits_pairs:
+        impossible |= _exceeds_its_pairs(setup, rounding)
+
+    out_of_range = (demand > 0) & (demand / setup.unit < limits.tiny / limits.eps)
+    out_of_range |= -jnp.maximum(smallest_source, smallest_target) / setup.unit < limits.tiny
+    status = jnp.where(out_of_range, Status.STALLED, RUNNING)
+    status = jnp.where(impossible | _outside_limits(source) | _outside_limits(target), Status.INFEASIBLE, status)
+    return Verdict(jnp.where(valid, status, Status.INVALID_INPUT).astype(jnp.int32), ~valid | impossible)
+
+
+def _all(conditions: list[Array], dtype: jnp.dtype) -> Array:
+    by_shape: dict[tuple[int, ...], Array] = {}
+    for condition in conditions:
+        by_shape[condition.shape] = by_shape.get(condition.shape, True) & condition
+    return functools.reduce(
+        jnp.logical_and,
+        (
+            reduce_together(maxima=[(~good).astype(dtype)])[0] == 0 if good.ndim == 1 else jnp.all(good)
+            for good in by_shape.values()
+        ),
+    )
+
+
+def _outside_limits(side: Terms) -> Array:
+    """Whether an exact mass is below its floor or above its capacity."""
+    outside = jnp.array(False)
+    for limit, sign in ((side.floor, -1), (side.capacity, 1)):
+        if limit is not None:
+            slack = 1 + sign * arrays.rounding(side.mass, limit)
+            dtype = arrays.working_dtype(side.mass, limit)
+            mass, limit = side.mass.astype(dtype), limit.astype(dtype)
+            outside |= jnp.any(side.exact & (mass > 0) & (sign * (mass - limit * slack) > 0))
+    return outside
+
+
+def _exceeds_its_pairs(setup: Setup, rounding: float) -> Array:
+    """Whether some source or target needs more than all its pairs can carry."""
+    room = Entries(jax.tree_util.Partial(_room, setup.unit), setup.source.most, setup.target.most)
+
+    def short(marginal: Marginal, room: Array) -> Array:
+        return jnp.any(room < marginal.least * (1 - rounding))
+
+    return short(setup.source, setup.cost.row_sum(room)) | short(setup.target, setup.cost.column_sum(room))
+
+
+def _room(unit: Array, pair: Pair, source_most: Array, target_most: Array) -> Array:
+    assert pair.capacity is not None
+    # Kept finite, so that long sums of it are too.
+    most = jnp.minimum(jnp.minimum(source_most, target_most), jnp.finfo(unit.dtype).max ** 0.5)
+    return jnp.where(pair.allowed, jnp.fmin(pair.capacity / unit, most), 0)

@@ -1,14 +1,15 @@
-"""The problem as the solver sees it: one dtype, masses in units of the sources' total, any form of cost."""
+"""The problem as the solver sees it: one dtype, one unit of mass, two sides alike, any form of cost."""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jzot._costs import Cost, cost_of
-from jzot._inputs import arrays
 from jzot._problem import Problem
 from jzot._solver.marginal import Marginal
+from jzot._tools.control import reduce_together
 
 
 class Setup(NamedTuple):
@@ -19,28 +20,24 @@ class Setup(NamedTuple):
     unit: Array
 
     @classmethod
-    def of(cls, problem: Problem) -> "Setup":
+    def of(cls, problem: Problem, normalised: bool = True) -> "Setup":
+        """`normalised` keeps the masses within the dtype's range, and makes the totals of a balanced problem agree."""
         cost = cost_of(problem)
-        source, target, epsilon, gamma, source_gamma = (
-            jnp.asarray(value, cost.dtype)
-            for value in (problem.source, problem.target, problem.epsilon, problem.gamma, problem.source_gamma)
+        source, target, epsilon = jax.tree.map(
+            lambda value: jnp.asarray(value, cost.dtype), (*sides_of(problem), problem.epsilon)
         )
-        unit = lax.stop_gradient(jnp.where(source.sum() > 0, source.sum(), 1))
-        # A mass of zero stays out, and so has no derivative.
-        source = jnp.where(source > 0, source / unit, 0)
-        # A target that underflows in this unit must stay open: it may be all that some source can reach.
-        target = jnp.where(target > 0, jnp.maximum(target / unit, jnp.finfo(unit.dtype).tiny), 0)
-        # The totals of a balanced problem may differ by rounding, which no plan could make up.
-        rescale = is_balanced(problem) & (target.sum() > 0)
-        target = target * jnp.where(rescale, source.sum() / jnp.where(rescale, target.sum(), 1), 1)
-        capacity = None
-        if problem.capacity is not None:
-            # A firm target either fits its capacity or makes the problem infeasible; its rule ignores it.
-            capacity = jnp.where(gamma == jnp.inf, jnp.inf, jnp.asarray(problem.capacity, cost.dtype))
-            capped = capacity < jnp.inf
-            capacity = jnp.where(capped, jnp.where(capped, capacity, 0) / unit, jnp.inf)
-            capacity = jnp.broadcast_to(capacity, target.shape)
-        return cls(cost, Marginal.of(source, source_gamma), Marginal.of(target, gamma, capacity), epsilon, unit)
+        unit = _unit(source, target) if normalised else jnp.ones_like(epsilon)
+        source, target = source.over(unit), target.over(unit)
+        if normalised:
+            # The totals of a balanced problem may differ by rounding, which no plan could make up.
+            supply, demand = source.mass.sum(), target.mass.sum()
+            rescale = source.all_exact & target.all_exact & (demand > 0) & (supply > 0)
+            target = target._replace(mass=target.mass * jnp.where(rescale, supply / jnp.where(rescale, demand, 1), 1))
+        return cls(cost, source.marginal(), target.marginal(), epsilon, unit)
+
+    @property
+    def limits_pairs(self) -> bool:
+        return self.cost.capacity is not None
 
     def knowing(self, kernel: Array | None) -> "Setup":
         return self._replace(cost=self.cost.knowing(kernel))
@@ -50,19 +47,65 @@ class Setup(NamedTuple):
         return self._replace(cost=lax.optimization_barrier((self.cost, carried))[0])
 
 
-def is_balanced(problem: Problem) -> Array:
-    """Whether both marginals are exact. This and the two tests below work on host arrays too."""
-    return (problem.source_gamma == jnp.inf) & ((problem.gamma == jnp.inf) | (problem.target == 0)).all()
+class Terms(NamedTuple):
+    """One side's arguments, as the user gave them. `solve` drops a `source_gamma` that it knows to be infinite."""
+
+    mass: Array
+    gamma: Array | None
+    floor: Array | None
+    capacity: Array | None
+
+    @property
+    def exact(self) -> Array:
+        return jnp.array(True) if self.gamma is None else self.gamma == jnp.inf
+
+    @property
+    def all_exact(self) -> Array:
+        return jnp.all(self.exact | (self.mass == 0)) if self.exact.ndim else self.exact
+
+    @property
+    def smallest(self) -> Array:
+        """Each entry's smallest exact mass or limit that is not 0, or `inf`."""
+        smallest = jnp.where(self.exact & (self.mass > 0), self.mass, jnp.inf)
+        for limit in (self.floor, self.capacity):
+            if limit is not None:
+                smallest = jnp.minimum(smallest, jnp.where((limit > 0) & (self.mass > 0), limit, jnp.inf))
+        return smallest
+
+    def over(self, unit: Array) -> "Terms":
+        def scaled(amount: Array | None) -> Array | None:
+            if amount is None:
+                return None
+            # What underflows in this unit must stay open: it may be all that some entry can reach. And 0 and inf
+            # have no derivative.
+            used = (amount > 0) & (amount < jnp.inf)
+            positive = jnp.clip(
+                jnp.where(used, amount, 1) / unit, jnp.finfo(unit.dtype).tiny, jnp.finfo(unit.dtype).max
+            )
+            return jnp.where(used, positive, jnp.where(amount > 0, jnp.inf, 0))
+
+        return self._replace(**{name: scaled(getattr(self, name)) for name in ("mass", "floor", "capacity")})
+
+    def marginal(self) -> Marginal:
+        # An exact entry either fits its limits or makes the problem infeasible, so its rule ignores them.
+        floor, capacity = (
+            None if limit is None else jnp.broadcast_to(jnp.where(self.exact, idle, limit), self.mass.shape)
+            for limit, idle in ((self.floor, 0), (self.capacity, jnp.inf))
+        )
+        return Marginal.of(self.mass, self.gamma, floor, capacity)
 
 
-def totals_differ(problem: Problem) -> Array:
-    supply, demand = (mass.astype(problem.dtype).sum() for mass in (problem.source, problem.target))
-    return abs(supply - demand) > arrays.rounding(problem.source, problem.target) * supply
+def sides_of(problem: Problem) -> tuple[Terms, Terms]:
+    return (
+        Terms(problem.source, problem.source_gamma, problem.source_floor, problem.source_capacity),
+        Terms(problem.target, problem.gamma, problem.floor, problem.capacity),
+    )
 
 
-def over_capacity(problem: Problem) -> Array:
-    """Whether a firm target must take more than it may."""
-    if problem.capacity is None:
-        return jnp.array(False)
-    limit = problem.capacity.astype(problem.dtype) * (1 + arrays.rounding(problem.target, problem.capacity))
-    return ((problem.gamma == jnp.inf) & (problem.target.astype(problem.dtype) > limit)).any()
+def _unit(source: Terms, target: Terms) -> Array:
+    """The sources' total, or less if a total that must be met would then come near underflow."""
+    tiny = float(jnp.finfo(source.mass.dtype).tiny)
+    total, of_sources = reduce_together([source.mass], [-source.smallest])
+    (of_targets,) = reduce_together(maxima=[-target.smallest])
+    roomy = -jnp.maximum(of_sources, of_targets) / tiny**0.5
+    return jnp.where(total > 0, jnp.clip(roomy, jnp.maximum(total * tiny**0.4, tiny), total), 1)

@@ -1,6 +1,7 @@
 """Reports from inside a compiled loop to a bar or a callback."""
 
 import math
+import types
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,28 @@ from jax import Array
 from tqdm.auto import tqdm
 
 Progress = bool | Callable[[int, float], Any] | None
+
+
+class Listener:
+    """`progress` as a static argument of `jit`, even if it has no hash."""
+
+    def __init__(self, value: Progress) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Listener) and _identity(self.value) == _identity(other.value)
+
+
+def _identity(value: Progress) -> tuple[int, object]:
+    """Each look-up of a method makes a new object. Other callables may compare equal and yet be distinct."""
+    if isinstance(value, types.MethodType):
+        return id(value.__self__), value.__func__
+    if isinstance(value, types.BuiltinMethodType):
+        return id(value.__self__), value.__name__
+    return id(value), None
 
 
 class _Bar:

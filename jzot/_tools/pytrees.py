@@ -2,12 +2,10 @@
 
 import dataclasses
 import enum
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 T = TypeVar("T")
 
@@ -91,19 +89,6 @@ def altered(node: T, **changes: Any) -> T:
     return copy
 
 
-class Static:
-    """Makes any value a static argument of `jit`, even a callback that has no hash."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return 0
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Static) and self.value is other.value
-
-
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
@@ -114,10 +99,3 @@ def concrete(tree: T) -> T | None:
         return tree
     tree = lax.stop_gradient(tree)
     return None if is_traced(tree) else tree
-
-
-def when(needed: Array, update: Callable[[T], T], value: T) -> T:
-    """`update(value)` if needed. Unlike `lax.cond`, this costs nothing under `vmap` if no member needs it."""
-    return lax.while_loop(lambda carry: carry[0], lambda carry: (jnp.array(False), update(carry[1])), (needed, value))[
-        1
-    ]

@@ -5,10 +5,12 @@ sharding named at every step, so the solver runs with them switched to automatic
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 from jax.sharding import NamedSharding, PartitionSpec, auto_axes, explicit_axes
+
+T = TypeVar("T")
 
 
 def explicit_rows(rows: Any, *others: Any) -> NamedSharding | None:
@@ -36,3 +38,16 @@ def with_explicit_axes(function: Callable[[Any, Any], Any], by_rows: NamedShardi
     if by_rows is None or not jax.sharding.get_abstract_mesh().auto_axes:
         return function
     return explicit_axes(function, axes=by_rows.mesh.explicit_axes, in_sharding=(by_rows.spec, PartitionSpec()))
+
+
+def varying_axes(tree: Any) -> frozenset[Any]:
+    """The axes of a `shard_map` along which some array of the tree may differ."""
+    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in jax.tree.leaves(tree)))
+
+
+def varying_like(tree: T, others: Any) -> T:
+    """The same values, with the type that `shard_map` gives to a result of the others. Loops and branches need it."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    axes = varying_axes(others)
+    return jax.tree.map(lambda leaf: jax.lax.pcast(leaf, tuple(axes - varying_axes(leaf)), to="varying"), tree)

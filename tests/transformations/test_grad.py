@@ -99,7 +99,9 @@ def test_a_linear_solve_that_fails_gives_nan(monkeypatch):
     from jzot._derivatives import linear as _linear
 
     full = _linear.conjugate_gradients
-    monkeypatch.setattr(_linear, "conjugate_gradients", lambda *arguments, max_sweeps: full(*arguments, max_sweeps=1))
+    monkeypatch.setattr(
+        _linear, "conjugate_gradients", lambda *given, **options: full(*given, **options | {"max_sweeps": 1})
+    )
     problem = random_problem(m=3, n=66)
     assert np.isnan(plan_gradient(problem, np.eye(3, 66))[problem.allowed]).all()
 
@@ -112,9 +114,17 @@ def test_the_objective_needs_no_linear_solve():
     assert "getrf" in program("transport_cost") and "getrf" not in program("objective")
 
 
-def test_memory_does_not_depend_on_max_iter():
-    def memory(max_iter):
-        gradient = jax.grad(lambda cost: solve(base(cost=cost), max_iter=max_iter).plan[0, 0])
-        return jax.jit(gradient).lower(BASE["cost"]).compile().memory_analysis().temp_size_in_bytes
+def test_the_gradient_keeps_nothing_of_the_sweeps():
+    """What the backward pass needs is no more than a few matrices, however many sweeps there were."""
+    problem = Problem(**workloads.bottleneck(1e-3, 1e6, 0.1))
 
-    assert memory(10) == memory(10**6)
+    def kept(max_iter):
+        def run(cost):
+            solution = solve(problem.replace(cost=cost), max_iter=max_iter)
+            return solution.plan, solution.iterations
+
+        _, backward, iterations = jax.jit(lambda cost: jax.vjp(run, cost, has_aux=True))(problem.cost)
+        return int(iterations), sum(leaf.nbytes for leaf in jax.tree.leaves(backward))
+
+    (few, little), (many, much) = kept(3), kept(10**6)
+    assert few == 3 and many > 100 and little == much < 12 * problem.cost.nbytes

@@ -3,9 +3,10 @@
 import jax
 import numpy as np
 import pytest
+import workloads
 from support import close, inf, random_problem, stack
 
-from jzot import Status, solve
+from jzot import Problem, Status, solve
 
 MEMBERS = [
     random_problem(0),
@@ -55,3 +56,22 @@ def test_gradients_commute_with_batching():
     solo = np.stack([jax.jit(jax.grad(loss))(member.cost, member) for member in MEMBERS])
     close(jax.jit(jax.vmap(jax.grad(loss)))(batch.cost, batch), solo)
     close(jax.jit(jax.grad(lambda costs: jax.vmap(loss)(costs, batch).sum()))(batch.cost), solo)
+
+
+def test_a_large_batch_runs_in_chunks_with_the_same_results():
+    problems = [Problem(**workloads.clouds(60, 50, [0.05, 1e-3][seed % 7 == 0], 10, seed)) for seed in range(101)]
+    batch = jax.vmap(solve)(stack(problems))
+    assert batch.converged.all()
+    close(batch.plan, np.stack([solve(problem).plan for problem in problems]), 1e-9)
+
+
+def test_members_that_share_a_cost_share_a_kernel():
+    problem = Problem(**workloads.clouds(200, 150, 0.02, 10))
+    targets = np.random.default_rng(0).random((64, 150))
+    # One member has padding, and one must leave the shared kernel.
+    targets[1, :20], targets[2, ::2] = 0, 1e-100
+    run = (
+        jax.jit(jax.vmap(lambda target: solve(problem.replace(target=target)).target_marginal)).lower(targets).compile()
+    )
+    assert run.memory_analysis().temp_size_in_bytes < len(targets) * problem.cost.nbytes / 2
+    close(run(targets)[:4], np.stack([solve(problem.replace(target=x)).target_marginal for x in targets[:4]]), 1e-8)

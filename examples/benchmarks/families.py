@@ -1,0 +1,127 @@
+"""Seeded families of awkward problems, as the arguments of `jzot.Problem`. Each has a solution.
+
+Hard constraints are read off a hidden plan, which proves that they can be met.
+"""
+
+import numpy as np
+
+inf = np.inf
+
+
+def _thin(rng, m, n):
+    allowed = rng.random((m, n)) < rng.choice([0.03, 0.1, 0.3, 1])
+    index = np.arange(max(m, n))
+    allowed[index % m, index % n] = True
+    return allowed
+
+
+def _band(rng, m, n):
+    """Time windows, with the sources and the targets in any order."""
+    allowed = abs(np.arange(m)[:, None] - np.arange(n)) <= rng.integers(1, 5)
+    return allowed[np.ix_(rng.permutation(m), rng.permutation(n))]
+
+
+def _start(rng, allowed, decades=0):
+    """A balanced problem under a mask, and its hidden plan."""
+    m, n = allowed.shape
+    sizes = [10 ** rng.uniform(-decades / 2, 0, size) for size in (m, n)]
+    plan = allowed * (0.1 + rng.random((m, n))) * np.outer(*sizes) * 10 ** rng.uniform(-3, 3)
+    arguments = {"cost": rng.random((m, n)), "source": plan.sum(1), "target": plan.sum(0), "allowed": allowed}
+    return arguments | {"epsilon": 10 ** rng.uniform(-2.5, 0), "gamma": inf, "source_gamma": inf}, plan
+
+
+def _weight(rng, size=None):
+    return np.where(rng.random(size) < 0.15, 0, 10 ** rng.uniform(-2, 6, size))
+
+
+def _flexible_or_exact(rng, arguments):
+    if rng.random() < 0.5:
+        return arguments
+    skew = np.exp(1.5 * rng.normal(size=len(arguments["target"])))
+    return arguments | {"target": arguments["target"] * skew, "gamma": _weight(rng)}
+
+
+def _mixed(rng, mass):
+    """A gamma for each entry, and masses that only the exact ones must get."""
+    gamma = np.where(rng.random(len(mass)) < 0.3, inf, _weight(rng, len(mass)))
+    return np.where(gamma == inf, mass, mass * np.exp(rng.normal(size=len(mass)))), gamma
+
+
+def _above(rng, amounts):
+    return np.where(rng.random(amounts.shape) < 0.2, inf, amounts * (1 + 10 ** rng.uniform(-2, 0.5, amounts.shape)))
+
+
+def _below(rng, amounts):
+    return np.where(rng.random(amounts.shape) < 0.2, 0, amounts / (1 + 10 ** rng.uniform(-2, 0.5, amounts.shape)))
+
+
+def thin_masks(rng):
+    return _flexible_or_exact(rng, _start(rng, _thin(rng, 60, 20))[0])
+
+
+def bands(rng):
+    return _start(rng, _band(rng, 80, 80))[0]
+
+
+def wide(rng):
+    return _flexible_or_exact(rng, _start(rng, _thin(rng, 12, 90))[0])
+
+
+def tied_costs(rng):
+    arguments = thin_masks(rng)
+    return arguments | {"cost": np.floor(3 * arguments["cost"]) / 2}
+
+
+def many_decades(rng):
+    return _flexible_or_exact(rng, _start(rng, _thin(rng, 60, 20), decades=rng.uniform(4, 16))[0])
+
+
+def both_relaxed(rng):
+    return thin_masks(rng) | {"source_gamma": _weight(rng)}
+
+
+def gamma_per_target(rng):
+    arguments, plan = _start(rng, _thin(rng, 60, 20))
+    target, gamma = _mixed(rng, plan.sum(0))
+    return arguments | {"target": target, "gamma": gamma}
+
+
+def capacities(rng):
+    arguments, plan = _start(rng, _thin(rng, 60, 20), decades=rng.choice([0, 8]))
+    return _flexible_or_exact(rng, arguments) | {"capacity": _above(rng, plan.sum(0))}
+
+
+def _with_limits(rng, arguments, plan):
+    for side, prefix, totals in (("source", "source_", plan.sum(1)), ("target", "", plan.sum(0))):
+        mass, gamma = _mixed(rng, totals)
+        limits = {f"{prefix}floor": _below(rng, totals), f"{prefix}capacity": _above(rng, totals)}
+        arguments = arguments | {side: mass, f"{prefix}gamma": gamma} | limits
+    return arguments
+
+
+def floors(rng):
+    return _with_limits(rng, *_start(rng, _thin(rng, 60, 20)))
+
+
+def pair_capacities(rng):
+    arguments, plan = _start(rng, _thin(rng, 60, 20))
+    return _flexible_or_exact(rng, arguments) | {"pair_capacity": _above(rng, plan)}
+
+
+def all_limits(rng):
+    arguments, plan = _start(rng, _thin(rng, 60, 20))
+    return _with_limits(rng, arguments, plan) | {"pair_capacity": _above(rng, plan)}
+
+
+FAMILIES = {
+    family.__name__: family
+    for family in (
+        *(thin_masks, bands, wide, tied_costs, many_decades, both_relaxed, gamma_per_target, capacities),
+        *(floors, pair_capacities, all_limits),
+    )
+}
+
+
+def draw(name, seed, dtype):
+    arguments = FAMILIES[name](np.random.default_rng([seed, list(FAMILIES).index(name)]))
+    return {key: value if key == "allowed" else np.asarray(value, dtype) for key, value in arguments.items()}

@@ -1,0 +1,71 @@
+"""What the solver's entry points need of each form of cost, beyond its arithmetic."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jzot._costs.dense_cost import DenseCost
+from jzot._costs.interface import Cost
+from jzot._costs.pairwise_cost import PairwiseCost
+from jzot._costs.sparse_cost import SparseCost
+from jzot._problem import Problem
+from jzot._sparse import Sparse
+from jzot._tools.pytrees import altered
+
+_SIZES = (16, 64, 256)
+_PAIRS = (256, 4096, 65536)
+
+
+def holding(cost: Cost, plan: Any) -> Cost:
+    """The cost with a plan's entries as its pairs' `kernel`, if the form stores a plan."""
+    if isinstance(cost, DenseCost):
+        return dataclasses.replace(cost, held=plan)
+    return cost.knowing(plan.values) if isinstance(cost, SparseCost) else cost
+
+
+def plan_shardings(problem: Problem, by_rows: Any, replicated: Any) -> tuple[Any, Any]:
+    """How the plan and the sources' vectors are sharded, if the cost is sharded along its first axis."""
+    if isinstance(problem.cost, PairwiseCost):
+        return problem.cost.matrix_shardings(by_rows, replicated), by_rows
+    return by_rows, replicated if isinstance(problem.cost, Sparse) else by_rows
+
+
+def padded_cost(problem: Problem) -> tuple[tuple[int, int], dict[str, Any]] | None:
+    """For a small stored cost, one of a few standard shapes, and the per-pair arguments padded to it on the host."""
+    cost, (m, n) = problem.cost, problem.shape
+    if isinstance(cost, PairwiseCost) or max(m, n) > _SIZES[-1]:
+        return None
+    shape = _next_size(_SIZES, m), _next_size(_SIZES, n)
+    per_pair = {name: getattr(problem, name) for name in ("allowed", "prior", "pair_capacity")}
+    per_pair = {name: array for name, array in per_pair.items() if array is not None and array.ndim}
+    if not isinstance(cost, Sparse):
+        per_pair = {
+            name: np.broadcast_to(array, (m, n)) if array.shape != (m, n) else array for name, array in per_pair.items()
+        }
+        return shape, {name: pad(array, shape) for name, array in (per_pair | {"cost": cost}).items()}
+    rows, columns = np.asarray(cost.rows), np.asarray(cost.cols)
+    # An index that is out of range must stay so.
+    if len(rows) > _PAIRS[-1] or rows.max(initial=0) >= m or columns.max(initial=0) >= n:
+        return None
+    pairs = (_next_size(_PAIRS, len(rows)),)
+    values = pad(cost.values, pairs, np.inf).astype(problem.dtype)
+    cost = altered(cost, rows=pad(rows, pairs), cols=pad(columns, pairs), values=values, shape=shape)
+    return shape, {name: pad(array, pairs) for name, array in per_pair.items()} | {"cost": cost}
+
+
+def cropped_plan(problem: Problem, plan: Any) -> Any:
+    """The plan of a problem, from that of its padded copy."""
+    if isinstance(problem.cost, Sparse):
+        return altered(problem.cost, values=np.asarray(plan.values)[: len(problem.cost.values)])
+    return np.asarray(plan)[: problem.shape[0], : problem.shape[1]]
+
+
+def pad(array: Any, shape: tuple[int, ...], filler: float = 0) -> np.ndarray:
+    padded = np.full(shape, filler, array.dtype) if filler else np.zeros(shape, array.dtype)
+    padded[tuple(map(slice, array.shape))] = array
+    return padded
+
+
+def _next_size(sizes: tuple[int, ...], size: int) -> int:
+    return next(each for each in sizes if each >= size)

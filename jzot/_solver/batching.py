@@ -1,0 +1,79 @@
+"""The loop under `vmap`.
+
+Left to itself, `vmap` builds a kernel for each member, sweeps them all through memory, and waits for the slowest. So
+members that share a cost first descend together with one kernel, and the rest of the work is done in chunks that stay
+in a CPU's cache, each of which waits only for its own slowest member.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jzot._solver.loop import Loop, State
+from jzot._solver.state import Verdict
+
+Kernel = Array | None
+_CHUNK_BYTES = 2**19
+
+
+def _run(loop: Loop, init: Array | None, verdict: Verdict) -> tuple[State, Kernel]:
+    state = loop.start(init, verdict)
+    return loop.run(state, loop.first_kernel(init))
+
+
+run_to_end = jax.custom_batching.custom_vmap(_run)
+
+
+@run_to_end.def_vmap
+def _run_batch(size: int, batched: list[Any], loop: Loop, init: Array | None, verdict: Verdict) -> tuple[Any, Any]:
+    axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+
+    def each(function: Callable[..., Any], *more: Any) -> Any:
+        return jax.vmap(function, (*axes, *[0] * len(more)), axis_size=size)(loop, init, verdict, *more)
+
+    def in_chunks(function: Callable[..., Any], *more: Any) -> Any:
+        arguments, flags = (loop, init, verdict, *more), (*batched, *jax.tree.map(lambda _: True, more))
+        return _map(function, arguments, flags, size, _chunk_size(loop, batched[0], size))
+
+    shares_kernel = not any(jax.tree.leaves((batched[0].setup.cost, batched[0].setup.epsilon, batched[1])))
+    if shares_kernel and not loop.setup.limits_pairs:
+        states = each(lambda loop, init, verdict: loop.descend(loop.start(init, verdict), loop.first_kernel(init)))
+        states = in_chunks(lambda loop, _, __, state: loop.resume(state), states)
+    else:
+        states = in_chunks(lambda *arguments: _run(*arguments)[0])
+    # The compiler drops these kernels, or fuses them into the plan, unless a derivative needs them.
+    results = states, each(lambda loop, _, __, state: loop.kernel(state.frame, 1.0), states)
+    return results, jax.tree.map(lambda _: True, results)
+
+
+def _chunk_size(loop: Loop, batched: Loop, size: int) -> int:
+    """All members at once where the chunks would not pay: on an accelerator, over a mesh, or with a bar to fill."""
+    if jax.default_backend() != "cpu" or jax.device_count() > 1 or loop.progress.value:
+        return size
+    pairs = loop.setup.source.mass.shape[-1] * loop.setup.target.mass.shape[-1]
+    count = math.ceil(size / max(1, _CHUNK_BYTES // (pairs * loop.tol.dtype.itemsize)))
+    return math.ceil(size / count)
+
+
+def _map(function: Callable[..., Any], arguments: Any, batched: Any, size: int, chunk: int) -> Any:
+    """`vmap` over the batched leaves, a chunk at a time. The last chunk overlaps the one before, and needs no padding."""
+    axes = jax.tree.map(lambda flag: 0 if flag else None, batched)
+    mapped = jax.vmap(function, axes, axis_size=chunk)
+    if chunk == size:
+        return mapped(*arguments)
+
+    def run(first: Array) -> Any:
+        def part(leaf: Array, flag: bool) -> Array:
+            return lax.dynamic_slice_in_dim(leaf, first, chunk) if flag else leaf
+
+        return mapped(*jax.tree.map(part, arguments, batched))
+
+    def joined(chunks: Array) -> Array:
+        whole = chunks[:-1].reshape(-1, *chunks.shape[2:])
+        return jnp.concatenate([whole, chunks[-1, chunk - (size - len(whole)) :]])
+
+    return jax.tree.map(joined, lax.map(run, jnp.minimum(jnp.arange(0, size, chunk), size - chunk)))

@@ -1,0 +1,219 @@
+"""The rows' answer when pairs have capacities: the plan is `min(capacity, exp(log K + x[i] + offset[j]))`.
+
+A full pair's exponent can be any size, so all of this is in logs. Each row's x is the root of a monotone function.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from jzot._costs import Cost, Entries, Pair
+from jzot._solver.frame import Absorbed, Frame, exponent, scaling_range
+from jzot._solver.marginal import Marginal, log_or_zero
+from jzot._solver.response import Response
+from jzot._solver.roots import Filling, fill_rows
+from jzot._solver.rows import Answer, Shift
+from jzot._solver.setup import Setup
+from jzot._tools.control import filled, with_value
+
+
+class End(NamedTuple):
+    """What the functions of a pair know of its source, or of its target."""
+
+    absorbed: Absorbed
+    offset: Array
+    extra: Array | None = None  # each function says what it needs here
+
+
+class Pairs(NamedTuple):
+    """Functions of one pair. Masses are in the setup's unit."""
+
+    sharpness: Array
+    cooling: Array | float
+    unit: Array
+
+    def logs(self, pair: Pair, source: End, target: End) -> tuple[Array, Array]:
+        """The logs of what the pair would carry with no capacity, and of its capacity."""
+        assert pair.capacity is not None
+        capped = (pair.capacity > 0) & (pair.capacity < jnp.inf)
+        log_capacity = jnp.where(capped, log_or_zero(pair.capacity, capped) - jnp.log(self.unit), jnp.inf)
+        wanted = exponent(self.sharpness, self.cooling, pair, source.absorbed, target.absorbed)
+        return wanted + source.offset + target.offset, log_capacity
+
+    def log_mass(self, pair: Pair, source: End, target: End) -> Array:
+        wanted, log_capacity = self.logs(pair, source, target)
+        return jnp.where(wanted > log_capacity, log_capacity, wanted)
+
+    def log_free_mass(self, pair: Pair, source: End, target: End) -> Array:
+        wanted, log_capacity = self.logs(pair, source, target)
+        return jnp.where(wanted > log_capacity, -jnp.inf, wanted)
+
+    def row_parts(self, pair: Pair, source: End, target: End) -> tuple[Array, Array]:
+        """The mass on a full pair, and that on any other over `exp(source.extra)`."""
+        wanted, log_capacity = self.logs(pair, source, target)
+        full = wanted > log_capacity
+        return jnp.where(full, pair.capacity, 0) / self.unit, jnp.exp(jnp.where(full, -jnp.inf, wanted) - source.extra)
+
+    def relative_mass(self, pair: Pair, source: End, target: End) -> Array:
+        """The mass over `exp(extra)`, of the end that has one."""
+        return jnp.exp(self.log_mass(pair, source, target) - (target.extra if source.extra is None else source.extra))
+
+    def relative_free_mass(self, pair: Pair, source: End, target: End) -> Array:
+        if pair.kernel is not None:
+            return pair.kernel
+        return jnp.exp(self.log_free_mass(pair, source, target) - target.extra)
+
+    def conjugate(self, pair: Pair, source: End, target: End) -> Array:
+        """exp(z), continued as a straight line beyond the capacity."""
+        wanted, log_capacity = self.logs(pair, source, target)
+        full = wanted > log_capacity
+        beyond = jnp.where(full, wanted, 0) - jnp.where(full, log_capacity, 0)
+        return jnp.exp(jnp.where(full, log_capacity, wanted)) * (1 + beyond)
+
+    def conjugate_gain(self, log_scale: Array, pair: Pair, source: End, target: End) -> Array:
+        """How much `conjugate` grows, over `exp(log_scale)`, if each end moves by its `extra`."""
+        wanted, log_capacity = self.logs(pair, source, target)
+        move, counts = source.extra + target.extra, wanted > -jnp.inf  # type: ignore[operator]
+        kink = jnp.clip(log_capacity - jnp.where(counts, wanted, 0), -abs(move), abs(move))
+        while_full = jnp.maximum(move, kink) - jnp.maximum(0, kink)
+        free_move, start = move - while_full, jnp.minimum(wanted, log_capacity) - log_scale
+        top = jnp.exp(jnp.minimum(start + jnp.maximum(free_move, 0), 2 * scaling_range(move.dtype)))
+        return top * (while_full - jnp.sign(free_move) * jnp.expm1(-abs(free_move))) * counts.astype(move.dtype)
+
+    def plan(self, unit: Array, pair: Pair, source: End, target: End) -> Array:
+        """The mass in the user's unit, which not even rounding takes above the capacity."""
+        assert pair.capacity is not None
+        wanted, log_capacity = self.logs(pair, source, target)
+        mass = unit * jnp.exp(jnp.where(wanted > log_capacity, 0, wanted))
+        return jnp.where((wanted > log_capacity) | (mass > pair.capacity), pair.capacity, mass) + 0 * unit
+
+
+class Fill(NamedTuple):
+    rows: Filling
+    log_column: Array
+
+
+class CappedRows:
+    def __init__(self, setup: Setup, source: Marginal, frame: Frame, temperature: Array | float):
+        self.cost, self.source, self.frame = setup.cost, source, frame
+        self.pairs = Pairs(1 / setup.epsilon, 1 / temperature, setup.unit)
+        self.epsilon = setup.epsilon * temperature
+        self.absorbed = jnp.log(setup.unit) - frame.source.base / self.epsilon
+
+    def _ends(self, x: Array, offset: Array) -> tuple[End, End]:
+        return End(self.frame.source, x), End(self.frame.target, offset)
+
+    def blank(self) -> Fill:
+        zeros = jnp.zeros_like(self.frame.source.base)
+        return Fill(Filling(zeros, zeros, zeros), jnp.zeros_like(self.frame.target.base))
+
+    def answer(self, offset: Array, last: Fill) -> Answer:
+        def measure(x: Array) -> Filling:
+            source, target = self._ends(x, offset)
+            peak = self.cost.row_max(Entries(Partial(Pairs.log_free_mass, self.pairs), source, target), -jnp.inf)
+            source = source._replace(extra=jnp.where(peak > -jnp.inf, peak, 0))
+            full, free = self.cost.row_sum(Entries(Partial(Pairs.row_parts, self.pairs), source, target))
+            return Filling(x, jnp.log(full), jnp.log(free) + source.extra)
+
+        rows, breach, passes = fill_rows(self.source, self.absorbed, measure, last.rows.offset)
+        log_column = _log_column_sums(self.cost, self.pairs, *self._ends(rows.offset, offset))
+        opened = self.frame.target.open
+        lost = opened & ~jnp.isfinite(log_column)
+        log_column = jnp.where(opened & ~lost, log_column, 0)
+        log_scale = _log_scale(log_column, opened)
+        column = jnp.exp(jnp.where(opened, log_column - log_scale, -jnp.inf))
+        drifted = jnp.any(self.source.open & ~jnp.isfinite(rows.log_total))
+        return Answer(
+            Fill(rows, log_column), column, log_column - log_scale, log_scale, lost, drifted, breach, passes - 1
+        )
+
+    def rise(self, start: Fill, end: Fill, offset: Array, move: Array) -> Array:
+        log_scale, moved = _log_scale(start.log_column, self.frame.target.open), end.rows.offset - start.rows.offset
+        source, target = self._ends(start.rows.offset, offset)
+        gains = Partial(Pairs.conjugate_gain, self.pairs, log_scale)
+        pairs = self.cost.total(Entries(gains, source._replace(extra=moved), target._replace(extra=move)))
+        total = jnp.exp(start.rows.log_total - log_scale)
+        return pairs - self.source.gain(self.absorbed + start.rows.offset, moved, total, log_scale).sum()
+
+    def response(self, sweep: Fill, offset: Array) -> Response:
+        opened, tiny = self.frame.target.open, jnp.finfo(offset.dtype).tiny
+        log_scale = _log_scale(sweep.log_column, opened)
+        source, target = self._ends(sweep.rows.offset, offset)
+        entries = Entries(
+            Partial(Pairs.relative_free_mass, self.pairs), source, target._replace(extra=sweep.log_column)
+        )
+        kernel, ones = self.cost.kernel(entries), jnp.ones_like(sweep.rows.offset)
+        scaling = jnp.exp(jnp.where(opened, sweep.log_column - log_scale, -jnp.inf))
+        free, _, free_share = kernel.sweep(scaling, lambda _, ones: ones, ones)
+        pinned = self.source.pinned(*self.potentials(sweep, jnp.zeros_like(log_scale)))
+        stays = pinned.slack * jnp.exp(sweep.rows.log_total - log_scale)
+        curvature = stays + pinned.pull * free
+        counts = curvature > tiny**0.5
+        curvature = jnp.where(counts, curvature, 1)
+        weights, yielding = jnp.where(counts, pinned.pull / curvature, 0), jnp.where(counts, stays / curvature, 1)
+        fixed = jnp.where(opened, jnp.maximum(0, 1 - free_share), 0)
+        cost = self.cost.knowing(kernel.values)
+        return Response(cost, entries, kernel, ones, scaling, jnp.ones_like(scaling), weights, yielding, fixed)
+
+    def potentials(self, sweep: Fill, level: Array) -> tuple[Array, Array]:
+        potential = jnp.where(self.source.open, self.absorbed + sweep.rows.offset - level, 0)
+        return potential, jnp.where(self.source.open, sweep.rows.log_total, 0)
+
+    def totals(self, sweep: Fill, log_scale: Array) -> Array:
+        return jnp.exp(sweep.rows.log_total)
+
+    def plan(self, sweep: Fill, offset: Array, log_scale: Array) -> "CappedPlan":
+        log_total = jnp.where(self.source.open, sweep.rows.log_total, 0)
+        return CappedPlan(
+            End(self.frame.source, sweep.rows.offset, log_total), End(self.frame.target, offset, sweep.log_column)
+        )
+
+    def adopt(self, fitted: Frame, sweep: Fill) -> Frame:
+        """A row's largest entry may be on a full pair, far from those that count. So absorb its potential instead."""
+        base = self.frame.source.base - self.epsilon * jnp.where(jnp.isfinite(sweep.rows.offset), sweep.rows.offset, 0)
+        return Frame(Absorbed.of(base, fitted.source.open), Absorbed.of(fitted.target.base, fitted.target.open))
+
+
+class CappedPlan(NamedTuple):
+    """Each end's `extra` is its log total."""
+
+    source: End
+    target: End
+
+    def _entries(self, function: Partial, shift: Shift, relative_to: str = "") -> Entries:
+        ends = (
+            End(end.absorbed, end.offset + change, end.extra if name == relative_to else None)
+            for name, end, change in zip(self._fields, self, shift, strict=True)
+        )
+        return Entries(function, *ends)
+
+    def entries(self, setup: Setup, shift: Shift, unit: Array) -> Entries:
+        return self._entries(Partial(Pairs.plan, Pairs(1 / setup.epsilon, 1.0, setup.unit), unit), shift)
+
+    def log_growth(self, setup: Setup, shift: Shift) -> Shift:
+        relative = Partial(Pairs.relative_mass, Pairs(1 / setup.epsilon, 1.0, setup.unit))
+        rows = setup.cost.row_sum(self._entries(relative, shift, "source"))
+        columns = setup.cost.column_sum(self._entries(relative, shift, "target"))
+        return Shift(
+            jnp.log(with_value(rows, filled(self.source.offset, 1))),
+            jnp.log(with_value(columns, filled(self.target.offset, 1))),
+        )
+
+    def conjugate(self, setup: Setup, shift: Shift, total: Array) -> Array:
+        return setup.cost.total(
+            self._entries(Partial(Pairs.conjugate, Pairs(1 / setup.epsilon, 1.0, setup.unit)), shift)
+        )
+
+
+def _log_column_sums(cost: Cost, pairs: Pairs, source: End, target: End) -> Array:
+    peak = cost.column_max(Entries(Partial(Pairs.log_mass, pairs), source, target), -jnp.inf)
+    peak = jnp.where(peak > -jnp.inf, peak, 0)
+    return peak + jnp.log(
+        cost.column_sum(Entries(Partial(Pairs.relative_mass, pairs), source, target._replace(extra=peak)))
+    )
+
+
+def _log_scale(log_column: Array, opened: Array) -> Array:
+    return jnp.where(opened.any(), log_column.max(where=opened, initial=-jnp.inf), 0)

@@ -1,0 +1,42 @@
+"""Where the loop ended, in the terms that derivatives and results need."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jzot._solver.dual import Dual, Point
+from jzot._solver.frame import Frame
+from jzot._solver.rows import Plan
+from jzot._solver.state import Verdict
+
+
+class Side(NamedTuple):
+    """The sources or the targets at the optimum, in log units and the setup's unit of mass."""
+
+    potential: Array
+    total: Array
+    log_total: Array  # finite even where the total underflows
+
+
+class Optimum(NamedTuple):
+    frame: Frame
+    point: Point
+    plan: Plan
+    source: Side
+    target: Side
+    epsilon: Array
+    verdict: Verdict
+
+    @classmethod
+    def of(cls, dual: Dual, point: Point, verdict: Verdict) -> "Optimum":
+        level, log_scale = dual.level(point)
+        potential, log_total = dual.rows.potentials(point.sweep, level)
+        source = Side(potential, dual.rows.totals(point.sweep, log_scale), log_total)
+        target = Side(
+            potential=jnp.where(dual.target.open, dual.base + level + point.offset, 0),
+            total=jnp.exp(log_scale) * point.total * point.share,
+            log_total=point.log_column + (log_scale - point.log_scale),
+        )
+        plan = dual.rows.plan(point.sweep, point.offset, log_scale)
+        return cls(dual.frame, point, plan, source, target, dual.epsilon, verdict)

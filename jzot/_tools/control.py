@@ -1,0 +1,99 @@
+"""Loops, branches and reductions that stay cheap to compile, and cheap to run under `vmap`."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jzot._tools.sharding import varying_like
+
+T = TypeVar("T")
+# A joint reduction adds its terms in a line, which is slow and loses float32 digits beyond this length.
+_LONGEST_JOINT_REDUCTION = 512
+
+
+@jax.custom_batching.custom_vmap
+def anywhere(flag: Array) -> Array:
+    """`flag`, or under `vmap` whether it is set for any member. Control flow on it is the same for all of them."""
+    return flag
+
+
+@anywhere.def_vmap
+def _in_any_member(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return anywhere(flag.any(axis=0) if batched[0] else flag), False
+
+
+@jax.custom_batching.custom_vmap
+def active(flag: Array) -> Array:
+    """`flag`, in code that only runs if it is set `anywhere`. Outside `vmap` it is true, which the compiler can use."""
+    return jnp.ones_like(flag)
+
+
+@active.def_vmap
+def _for_each_member(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return flag, batched[0]
+
+
+def repeat(running: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
+    """`lax.while_loop`, for a `step` that leaves a finished state as it is.
+
+    Under `vmap`, all members then step together, and JAX need not copy every state to hold the finished ones still.
+    """
+    state = varying_like(state, state)
+    return lax.while_loop(lambda state: anywhere(running(state)), lambda old: varying_like(step(old), old), state)
+
+
+def when(needed: Array, update: Callable[[T], T], value: T) -> T:
+    """`update(value)` if needed. Unlike `lax.cond`, this costs nothing under `vmap` if no member needs it."""
+    value = varying_like(value, (needed, value))
+    return lax.cond(
+        anywhere(needed), lambda: varying_like(choose(active(needed), update(value), value), value), lambda: value
+    )
+
+
+def choose(condition: Array, this: T, otherwise: T) -> T:
+    """`jnp.where` for each leaf."""
+    return jax.tree.map(lambda new, old: new if new is old else jnp.where(condition, new, old), this, otherwise)
+
+
+def reduce_together(sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> tuple[Array, ...]:
+    """The sums and then the maxima of vectors of one length and dtype, with no derivative.
+
+    XLA compiles three kernels for each separate reduction, and one for a joint one.
+    """
+    sums, maxima = lax.stop_gradient((tuple(sums), tuple(maxima)))
+    vectors = varying_like(sums + maxima, (sums, maxima))
+    if len(vectors[0]) > _LONGEST_JOINT_REDUCTION:
+        return *map(jnp.sum, sums), *map(jnp.max, maxima)
+    operations = [lax.add] * len(sums) + [lax.max] * len(maxima)
+    starts = tuple(np.array([0] * len(sums) + [-np.inf] * len(maxima), vectors[0].dtype))
+
+    def combine(left: Any, right: Any) -> tuple[Array, ...]:
+        return tuple(operation(a, b) for operation, a, b in zip(operations, left, right, strict=True))
+
+    return lax.reduce(vectors, starts, combine, (0,))
+
+
+def nan_if(condition: Array, dtype: Any) -> Array:
+    """NaN where the condition holds and 1 elsewhere. A literal NaN would set off `jax.debug_nans` in every call."""
+    kept = (~condition).astype(dtype)
+    return kept / kept
+
+
+def filled(like: Array, value: float) -> Array:
+    """`jnp.full_like` that stays batched under `vmap`, as a custom rule's value must be whenever its derivative is."""
+    return jnp.where(True, value, like)
+
+
+@jax.custom_jvp
+def with_value(expression: Array, value: Array) -> Array:
+    """`expression`, with all its derivatives, where its value is known already and need not be computed."""
+    return value
+
+
+@with_value.defjvp
+def _with_value_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return with_value(*primals), tangents[0]

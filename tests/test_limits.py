@@ -1,0 +1,196 @@
+"""Capacities on pairs, floors, and sources that follow the same rule as targets."""
+
+import functools
+
+import families
+import jax
+import numpy as np
+import pytest
+from derivatives import direction_for, inner, probes, slope, split
+from support import BASE, FORMS, base, close, convex_solution, dense, in_form, inf, nan, random_problem, small, stack
+
+import jzot
+from jzot import Problem, Status, solve
+
+
+def limited(seed, one_capacity=False):
+    """Every limit at once, around a hidden plan that meets them all."""
+    rng = np.random.default_rng(seed)
+    problem = random_problem(seed, balanced=True)
+    plan = np.asarray(solve(problem.replace(cost=rng.random((7, 5)), epsilon=1)).plan)
+    changes = {"pair_capacity": plan.max() * 1.05 if one_capacity else plan * rng.choice([1.2, 1.6, 99], (7, 5))}
+    for side, prefix, totals in (("source", "source_", plan.sum(1)), ("target", "", plan.sum(0))):
+        gamma = rng.permutation(np.resize([0, inf, 0.5, 3, 20], len(totals)))
+        changes |= {
+            side: totals * np.where(gamma == inf, 1, np.exp(rng.normal(size=len(totals)))),
+            f"{prefix}gamma": gamma,
+        }
+        changes[f"{prefix}floor"] = totals * rng.choice([0, 0.7, 0.9], len(totals))
+        changes[f"{prefix}capacity"] = totals * rng.choice([1.1, 1.3, inf], len(totals))
+    return problem.replace(**changes)
+
+
+KNOWN = {
+    "pair capacity": (
+        base(pair_capacity=0.3),
+        [[0.16205, 0.03795, 0], [0.10398, 0.17993, 0.0161], [0, 0.2, 0.3]],
+        -1.884,
+    ),
+    "floor": (
+        base(floor=[0.35, 0, 0]),
+        [[0.18149, 0.01851, 0], [0.16851, 0.12695, 0.00454], [0, 0.07927, 0.42073]],
+        -1.95692,
+    ),
+    "source floor": (
+        small([[0, 1, 3], [2, 0, 1]], [1, 1], [1, 1, 1], gamma=0, source_gamma=1, source_floor=[1.5, 0]),
+        [[1.05808, 0.38924, 0.05268], [0.11038, 0.81562, 0.30005]],
+        -2.75924,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", KNOWN)
+def test_known_answers(name):
+    problem, plan, objective = KNOWN[name]
+    close((solve(problem).plan, solve(problem).objective), (plan, objective), 1e-5)
+
+
+def test_sources_that_go_short():
+    limits = {"source_capacity": [4, 4], "capacity": [2, 3], "pair_capacity": 2.5}
+    problem = small([[0, 0], [0, inf]], [4, 4], [1, 1], gamma=0, source_gamma=1e4, **limits)
+    close(solve(problem).plan, [[0, 2.5], [2, 0]], 1e-7)
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.slow)])
+def test_against_a_conic_solver(form, dtype):
+    for seed in range(8):
+        problem = limited(seed, one_capacity=form == "pairwise")
+        given = jax.tree.map(lambda leaf: leaf.astype(dtype) if leaf.dtype == float else leaf, in_form(problem, form))
+        solution, (plan, objective) = solve(given), convex_solution(problem)
+        close(dense(solution.plan), plan, 2e-4)
+        close(solution.objective, objective, 1e-6 if dtype == np.float64 else 1e-4)
+        assert (dense(solution.plan) <= problem.pair_capacity.astype(dtype)).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["d-update", "c-update"])
+def test_the_papers_methods_take_limits(method):
+    for seed in range(4):
+        problem = limited(seed) if method == "d-update" else limited(seed).replace(pair_capacity=None)
+        close(solve(problem, method=method).plan, convex_solution(problem)[0], 2e-4)
+
+
+def test_the_c_update_refuses_a_pair_capacity():
+    for call in (functools.partial(solve, method="c-update"), jzot.c_init):
+        with pytest.raises(ValueError, match="cannot keep to a pair_capacity"):
+            call(base(pair_capacity=1))
+
+
+@pytest.mark.parametrize(
+    ("form", "pairs"),
+    [
+        ("dense", True),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [("dense", False), ("sparse", True), ("pairwise", True)]
+        ),
+    ],
+)
+def test_derivatives_in_every_number(form, pairs):
+    function = jax.jit(functools.partial(probes, form=form))
+    jacobian = jax.jit(jax.jacrev(function))
+    for seed in range(3):
+        problem = limited(seed, one_capacity=form == "pairwise")
+        numbers, problem = split(problem if pairs else problem.replace(pair_capacity=None))
+        derivatives = jacobian(numbers, problem)
+        for name in numbers:
+            direction = direction_for(problem, [name])
+            expected = slope(functools.partial(function, problem=problem), numbers, direction, step=1e-5)
+            close(jax.vmap(inner, (0, None))(derivatives, direction), expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [5, 70])
+def test_first_and_second_derivatives_with_full_pairs_and_exact_totals(n):
+    problem = random_problem(m=n + 4, n=n, balanced=True, pair_capacity=1.2, epsilon=0.1)
+    direction, weights = np.random.default_rng(0).normal(size=(2, *problem.shape))
+    assert (solve(problem).plan == 1.2).any()
+
+    def loss(t):
+        solution = solve(problem.replace(cost=problem.cost + t * direction, pair_capacity=1.2 + t), tol=1e-13)
+        return (solution.plan * weights).sum() + solution.objective
+
+    first = jax.jit(jax.grad(loss))
+    close(first(0.0), slope(jax.jit(loss), 0.0, 1.0, step=1e-6), 1e-5)
+    close(jax.jit(jax.grad(first))(0.0), slope(first, 0.0, 1.0, step=1e-7), 1e-4)
+
+
+def test_shadow_prices_have_their_signs_and_vanish_where_a_limit_is_idle():
+    numbers, problem = split(limited(1))
+    prices = jax.jit(jax.grad(lambda numbers: solve(problem.replace(**numbers)).objective))(numbers)
+    solution = solve(problem)
+    for name, amounts, sign in (
+        ("pair_capacity", solution.plan, -1),
+        ("capacity", solution.target_marginal, -1),
+        ("floor", solution.target_marginal, 1),
+        ("source_capacity", solution.source_marginal, -1),
+        ("source_floor", solution.source_marginal, 1),
+    ):
+        binding = np.isclose(amounts, numbers[name]) & (numbers[name] > 0)
+        assert ((sign * prices[name] > 0) == binding).all() and (prices[name][~binding] == 0).all()
+    assert prices["pair_capacity"].any()
+
+
+def test_no_iterate_exceeds_a_pair_capacity():
+    problem = Problem(**families.draw("pair_capacities", 3, np.float32))
+    budgets = np.array([0, 1, 2, 5, 11, 30, 100_000])
+    solutions = jax.vmap(lambda budget: solve(problem, max_iter=budget))(budgets)
+    assert (solutions.plan <= problem.pair_capacity[None]).all() and (solutions.iterations <= budgets).all()
+    assert not solutions.converged[0] and solutions.converged[-1]
+
+
+def test_a_capacity_of_zero_forbids_and_a_mass_of_zero_has_no_floor():
+    capacity = np.where(np.isinf(BASE["cost"]), 0, inf)
+    close(
+        solve(base(cost=np.where(capacity == 0, nan, BASE["cost"]), pair_capacity=capacity)).plan,
+        solve(base()).plan,
+        1e-8,
+    )
+    problem = base(target=[0.4, 0.4, 0], floor=[0, 0, 0.3])
+    close(solve(problem).plan, solve(problem.replace(floor=None)).plan, 1e-8)
+
+
+def test_limits_that_one_entry_cannot_meet_are_named():
+    with pytest.raises(ValueError, match="source 2"):
+        solve(base(pair_capacity=0.2))
+    with pytest.raises(ValueError, match="must not be above capacity"):
+        solve(base(floor=0.3, capacity=[1, 0.2, 1]))
+    assert jax.jit(solve)(base(pair_capacity=0.2)).status == Status.INFEASIBLE
+
+
+def test_limits_that_no_plan_can_meet_are_found_promptly():
+    roomy = {"pair_capacity": np.full((3, 3), 9.0), "floor": np.zeros(3), "capacity": np.full(3, inf)}
+    roomy |= {"source_floor": np.zeros(3), "source_capacity": np.full(3, inf), "source_gamma": inf}
+    problems = [
+        base(**roomy | changes)
+        for changes in (
+            {"floor": [0.45, 0.3, 0.3]},
+            {"floor": [0.4, 0.4, 0.3], "source_gamma": 1, "source_capacity": [0.2, 0.3, 0.5]},
+            {"capacity": [0.3, 0.3, 0.3], "source_gamma": 0, "source_floor": [0.2, 0.3, 0.5]},
+            {"capacity": [inf, 0.3, inf], "pair_capacity": [[0.1, 9, 9], [9, 9, 9], [9, 9, 0.29]]},
+            {"capacity": [inf, 0.3, inf], "pair_capacity": [[0.1, inf, 9], [inf, inf, inf], [9, inf, 0.2999]]},
+        )
+    ]
+    solutions = jax.vmap(solve)(stack(problems))
+    assert (solutions.status == Status.INFEASIBLE).all() and solutions.iterations.max() < 1000
+    assert not any(jzot.diagnose(problem).feasible for problem in problems)
+
+
+def test_unused_features_add_nothing_to_the_program():
+    def size(**changes):
+        return jax.jit(lambda cost: solve(base(cost=cost, **changes))).lower(BASE["cost"]).as_text().count("\n")
+
+    plain = size()
+    assert plain == size(floor=None, pair_capacity=None, source_gamma=inf)
+    assert all(plain < size(**{name: 0.3}) for name in ("floor", "source_gamma", "source_capacity", "pair_capacity"))
