@@ -62,7 +62,7 @@ def _written_out(equation: JaxprEqn, makers: dict[Any, JaxprEqn]) -> JaxprEqn:
 
     def add_up(*arrays: Array) -> Array:
         def term(index: int) -> Array:
-            values = {id(atom): array.ravel()[index % array.size] for atom, array in zip(inputs, arrays, strict=True)}
+            values = {id(atom): coordinate(array, index) for atom, array in zip(inputs, arrays, strict=True)}
             for step in steps:
                 values[id(step.outvars[0])] = step.primitive.bind(*(values[id(v)] for v in step.invars), **step.params)
             return values[id(equation.invars[0])]
@@ -71,6 +71,11 @@ def _written_out(equation: JaxprEqn, makers: dict[Any, JaxprEqn]) -> JaxprEqn:
 
     (call,) = jax.make_jaxpr(lambda *arrays: jax.jit(add_up)(*arrays))(*(type_of(atom.aval) for atom in inputs)).eqns
     return call.replace(invars=inputs, outvars=equation.outvars)
+
+
+def coordinate(point: Array, index: int) -> Array:
+    """One entry of a vector, or a scalar that stands for all. Over many points, it is copied out to lie in a row."""
+    return lax.optimization_barrier(point[index]) if point.size > 1 else point.reshape(())
 
 
 def _ancestry(result: Any, makers: dict[Any, JaxprEqn]) -> tuple[list[JaxprEqn], list[Any]]:

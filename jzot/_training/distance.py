@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jzot._costs.rewriting import MOST_TERMS
+from jzot._costs.rewriting import MOST_TERMS, coordinate
 from jzot._inputs import arrays
 from jzot._inputs.arrays import ArrayLike
 
@@ -33,10 +33,12 @@ def squared_distance(x: ArrayLike, y: ArrayLike) -> Array:
 def _between_vectors(x: Array, y: Array) -> Array:
     # So few differences are quicker than a product, and lose no digits.
     if 0 < len(x) <= MOST_TERMS:
-        return functools.reduce(jnp.add, ((x[k] - y[k]) ** 2 for k in range(len(x))))
+        return functools.reduce(jnp.add, ((coordinate(x, k) - coordinate(y, k)) ** 2 for k in range(len(x))))
     centre = _centre(lax.stop_gradient(x), lax.stop_gradient(y))
-    x, y = x - centre, y - centre
-    return _not_negative((x * x).sum() + (y * y).sum() + jnp.dot(-2 * x, y, precision=lax.Precision.HIGHEST))
+    x, y, one = x - centre, y - centre, jnp.ones(1, x.dtype)
+    # The squared norms ride along in the product, which spares a pass over its result.
+    left, right = jnp.concatenate([-2 * x, (x * x).sum()[None], one]), jnp.concatenate([y, one, (y * y).sum()[None]])
+    return _not_negative(jnp.dot(left, right, precision=lax.Precision.HIGHEST))
 
 
 @jax.custom_batching.custom_vmap
