@@ -231,6 +231,7 @@ def test_a_new_lambda_at_each_step_compiles_nothing_and_is_not_kept(compilations
     assert not any(function() for function in functions)
 
 
+@pytest.mark.slow
 def test_programs_that_cannot_be_shared_are_freed():
     def executables(steps):
         for step in steps:
@@ -245,6 +246,13 @@ def test_programs_that_cannot_be_shared_are_freed():
 def test_a_program_survives_a_pickle(cost_fn):
     program, constants = Program.trace(cost_fn, X, Y)
     close(pickle.loads(pickle.dumps(program))(constants, X[0], Y[1]), cost_fn(X[0], Y[1]), 1e-12)
+
+
+def test_a_released_pairwise_is_just_its_three_fields():
+    cost = object.__new__(Pairwise)
+    vars(cost).update(cost_fn=scaled, x=jnp.asarray(X), y=jnp.asarray(Y))
+    problem = small(pickle.loads(pickle.dumps(cost)), SOURCE, TARGET)
+    close(call_compiled(_total, problem), stored(scaled).sum(), 1e-10)
 
 
 def test_results_pickle_and_copy(monkeypatch):

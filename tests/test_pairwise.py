@@ -34,11 +34,13 @@ def loss(x, y, weights, stored=False):
     return solution.objective + jnp.sum((solution.plan @ y) ** 2) + jnp.sum((solution.plan.T @ x) ** 2)
 
 
+@pytest.mark.slow
 def test_gradients_reach_the_points_and_the_closure():
     gradient = jax.value_and_grad(loss, (0, 1, 2))
     close(gradient(X, Y, WEIGHTS), jax.jit(gradient, static_argnums=3)(X, Y, WEIGHTS, True), 1e-7)
 
 
+@pytest.mark.slow
 def test_a_batch_of_closures_returns_its_plans():
     weights = np.stack([WEIGHTS, WEIGHTS / 2])
     plans = jax.jit(jax.vmap(lambda weights: solve(labelled(X, Y, weights)).plan))(weights)
@@ -112,6 +114,7 @@ def test_a_plan_can_leave_shard_map():
     close(matrices.todense()[0], jax.vmap(jax.vmap(cost_fn, (None, 0)), (0, None))(X, Y), 1e-12)
 
 
+@pytest.mark.slow
 def test_the_matrix_never_exists(float32):
     x, y = np.zeros((20_000, 3)), np.zeros((15_000, 3))
     compiled = jax.jit(jax.grad(loss, (0, 1, 2))).lower(x, y, WEIGHTS).compile()

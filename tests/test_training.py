@@ -130,6 +130,7 @@ def test_samples_follow_the_plan(form):
 
 
 @pytest.mark.parametrize("shape", [(1, 2**23), (2**23, 1), "sparse"])
+@pytest.mark.slow
 def test_samples_are_unbiased_on_millions_of_pairs_in_float32(float32, shape):
     """After the first pair, a running sum would not move at all."""
     index = np.arange(2**23, dtype=np.int32)
@@ -212,12 +213,14 @@ def test_a_point_may_be_split_in_two():
 
 
 @pytest.mark.parametrize("gamma", [inf, 3.0, 0.0])
+@pytest.mark.slow
 def test_divergence_and_its_gradient_are_zero_for_equal_inputs(gamma):
     (value, converged), gradients = ours(X, X, SOURCE, SOURCE, gamma)
     assert converged
     close((value, gradients), (0, (0, 0, 0, 0)), 1e-7)
 
 
+@pytest.mark.slow
 def test_divergence_ignores_padding():
     x, source = X.copy(), SOURCE.copy()
     x[:2], source[:2] = nan, 0
@@ -247,6 +250,7 @@ def test_divergence_has_the_derivatives_of_its_value_for_a_cost_that_is_not_symm
     close(jax.grad(slope)(1.0), (slope(1 + 1e-5) - slope(1 - 1e-5)) / 2e-5, 1e-5)
 
 
+@pytest.mark.slow
 def test_divergence_passes_its_options_on():
     with pytest.warns(jzot.ConvergenceWarning):
         assert not divergence(squared_distance, X, Y, epsilon=0.5, max_iter=1).converged

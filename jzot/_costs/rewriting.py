@@ -69,7 +69,8 @@ def _written_out(equation: JaxprEqn, makers: dict[Any, JaxprEqn]) -> JaxprEqn:
 
         return functools.reduce(jnp.add, map(term, range(terms.size)))
 
-    (call,) = jax.make_jaxpr(lambda *arrays: jax.jit(add_up)(*arrays))(*(type_of(atom.aval) for atom in inputs)).eqns
+    with jax.disable_jit(False):
+        (call,) = jax.make_jaxpr(jax.jit(add_up))(*(type_of(atom.aval) for atom in inputs)).eqns
     return call.replace(invars=inputs, outvars=equation.outvars)
 
 
