@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jzot._tools.sharding import varying_like
+
 # XLA adds the terms of a product in a line, and float32 sums of more rows than this lose digits.
 _MOST_ROWS = 2048
 
@@ -99,15 +101,3 @@ def _shards(array: Array) -> int:
     sharding = jax.typeof(array).sharding
     axes = {*sharding.mesh.auto_axes, *jax.tree.leaves(tuple(sharding.spec)[:1])}
     return math.prod(sharding.mesh.shape[axis] for axis in axes)
-
-
-def varying_axes(tree: Any) -> frozenset[Any]:
-    """The axes of a `shard_map` along which some array of the tree may differ."""
-    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in jax.tree.leaves(tree)))
-
-
-def varying_like(tree: Any, others: Any) -> Any:
-    """The same values, with the type that `shard_map` gives to a result of the others."""
-    if not (axes := varying_axes(others)):
-        return tree
-    return jax.tree.map(lambda leaf: lax.pcast(leaf, tuple(axes - varying_axes(leaf)), to="varying"), tree)

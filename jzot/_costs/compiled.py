@@ -6,11 +6,11 @@ from typing import Any
 
 import jax
 
-from jzot._costs.blocks import varying_like
 from jzot._costs.pairwise_cost import PairwiseCost
 from jzot._pairwise import Pairwise
 from jzot._problem import Problem
 from jzot._tools.pytrees import altered
+from jzot._tools.sharding import varying_like
 
 
 def without_closure(problem: Problem) -> Problem:

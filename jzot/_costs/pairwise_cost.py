@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jzot._costs.blocks import Blocks, rows_per_block, varying_axes
+from jzot._costs.blocks import Blocks, rows_per_block
 from jzot._costs.dense_cost import evaluate, product, row_sums
 from jzot._costs.interface import Entries, Weigh, pairs
 from jzot._costs.program import Program
 from jzot._pairwise import Pairwise
 from jzot._sparse import operand
-from jzot._tools.sharding import with_automatic_axes
+from jzot._tools.sharding import varying_axes, with_automatic_axes
 
 Visit = Callable[[Any, Array, Any], tuple[Any, Any]]
 

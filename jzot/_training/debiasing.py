@@ -17,7 +17,6 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jzot._costs import Entries, Pair, call_compiled, cost_of
-from jzot._costs.blocks import varying_like
 from jzot._costs.storing import stored_if_small
 from jzot._inputs import arrays
 from jzot._inputs.arrays import ArrayLike, ScalarLike
@@ -25,7 +24,7 @@ from jzot._pairwise import Pairwise
 from jzot._problem import Problem
 from jzot._solution import Solution
 from jzot._solve import solve
-from jzot._tools.sharding import with_automatic_axes
+from jzot._tools.sharding import varying_like, with_automatic_axes
 
 _MOST_STEPS = 20
 

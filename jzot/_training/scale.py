@@ -13,6 +13,7 @@ from jzot._inputs.arrays import MatrixLike
 from jzot._inputs.faults import check_values
 from jzot._pairwise import Pairwise
 from jzot._problem import Problem
+from jzot._tools.control import nan_if
 from jzot._tools.pytrees import concrete
 from jzot._tools.sharding import with_automatic_axes
 
@@ -60,9 +61,7 @@ def _measure(problem: Problem, statistic: str) -> tuple[Array, Array]:
             scale = cost.row_max(Entries(Partial(_cost_or_least)), -jnp.inf).max()
         else:
             scale = mean
-        # Unsound input gives 0 / 0. A NaN written out would trip `jax.debug_nans` on sound input too.
-        sound = (cost.well_formed() & jnp.isfinite(mean)).astype(cost.dtype)
-        return scale * sound / sound, count
+        return scale * nan_if(~(cost.well_formed() & jnp.isfinite(mean)), cost.dtype), count
 
     return with_automatic_axes(compute, problem.cost, lambda _, replicated: replicated)(problem)
 
