@@ -1,7 +1,7 @@
 """The Poisson likelihood of observed flows under a problem's plan."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -108,6 +108,6 @@ def solver_tolerance(dtype: Any) -> float:
     return max(arrays.default_tolerance(dtype) / 100, 8 * float(jnp.finfo(dtype).eps))
 
 
-def solve_in_logs(problem: Problem, init: Array, autodiff: str) -> tuple[Solution, Array]:
+def solve_in_logs(problem: Problem, init: Array, autodiff: Literal["reverse", "forward"]) -> tuple[Solution, Array]:
     solution = solve(problem, init=init, tol=solver_tolerance(problem.dtype), autodiff=autodiff)
     return solution, log_plan_at(problem, (solution.source_potential, solution.target_potential))

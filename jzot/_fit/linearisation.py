@@ -1,7 +1,7 @@
 """The likelihood with the Jacobian of the log plan: one compiled program, which `fit` and `summary` share."""
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -70,7 +70,7 @@ def _linearise(
         fitted=jnp.exp(log_plan).ravel() / total,
         jacobian=jacobian.reshape(-1, size),
         gross=jnp.sqrt(squares.reshape(-1, size).sum(axis=0) / total),
-        plan=solution.plan,
+        plan=cast("Array | Sparse", solution.plan),
         outcome=likelihood.outcome(solution, log_plan),
     )
 
