@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from jzot._costs.blocks import Blocks, rows_per_block
 from jzot._costs.dense_cost import evaluate, product, row_sums
@@ -14,7 +15,7 @@ from jzot._costs.interface import Entries, Weigh, pairs
 from jzot._costs.program import Program
 from jzot._pairwise import Pairwise
 from jzot._sparse import operand
-from jzot._tools.sharding import varying_axes, with_automatic_axes
+from jzot._tools.sharding import varying_axes, varying_like, with_automatic_axes
 
 Visit = Callable[[Any, Array, Any], tuple[Any, Any]]
 
@@ -114,6 +115,9 @@ class PairwiseCost:
         return self.row_sum(entries).sum()
 
     def kernel(self, entries: Entries) -> "PairwiseMatrix":
+        # Under `shard_map` these casts must not be left to the products, for the reason in `with_casts_made`.
+        if varying_axes(self.x) and isinstance(entries.function, Partial):
+            entries = varying_like(entries, self.x)
         return PairwiseMatrix(self, entries)
 
 

@@ -16,9 +16,15 @@ from jax.extend.core import Jaxpr
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jzot._costs.fingerprint import Fingerprint, fingerprint
-from jzot._costs.rewriting import outside_shard_map, type_of, with_short_sums_written_out, without_scalars
+from jzot._costs.rewriting import (
+    outside_shard_map,
+    type_of,
+    with_casts_made,
+    with_short_sums_written_out,
+    without_scalars,
+)
 from jzot._pairwise import is_array
-from jzot._tools.sharding import explicit_rows, with_explicit_axes
+from jzot._tools.sharding import explicit_rows, varying_like, with_explicit_axes
 
 # How many outlines keep their compiled code, and how many programs of one outline.
 _OUTLINES, _VARIANTS = 32, 3
@@ -42,6 +48,7 @@ class Program:
         weights = {
             index: leaf for index, leaf in enumerate(leaves) if is_array(leaf) or type(leaf) is jax.ShapeDtypeStruct
         }
+        weights = varying_like(weights, (x, y))
 
         def filled(weights: dict[int, Any]) -> Any:
             return jax.tree.unflatten(structure, [weights.get(index, leaf) for index, leaf in enumerate(leaves)])
@@ -53,6 +60,8 @@ class Program:
             raise ValueError(f"cost_fn must return a scalar for one source and one target, but returned {result}.")
         jaxpr, scalars = without_scalars(with_short_sums_written_out(traced.jaxpr))
         constants = [*scalars, *traced.consts, *weights.values()]
+        if jax.sharding.get_abstract_mesh().manual_axes:
+            jaxpr, constants = with_casts_made(jaxpr, constants)
         inputs = [type_of(jax.typeof(constant)) for constant in constants], *pair
         # A function that closes over tracers cannot be pickled, and keeping it would leak them.
         closed = any(isinstance(constant, jax.core.Tracer) for constant in traced.consts)

@@ -26,9 +26,12 @@ def without_scalars(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
         scalars[variable := Var(atom.aval)] = np.asarray(atom.val, dtype)
         return variable
 
-    # XLA makes a known power, such as 2.0, many times cheaper.
+    # XLA makes a known power, such as 2.0, many times cheaper. Under `shard_map`, see `with_casts_made`.
+    mapped = bool(jax.sharding.get_abstract_mesh().manual_axes)
     equations = [
-        equation if equation.primitive is lax.pow_p else equation.replace(invars=list(map(lifted, equation.invars)))
+        equation
+        if mapped or equation.primitive is lax.pow_p
+        else equation.replace(invars=list(map(lifted, equation.invars)))
         for equation in jaxpr.eqns
     ]
     inputs = [*scalars, *jaxpr.constvars, *jaxpr.invars]
@@ -87,6 +90,22 @@ def _ancestry(result: Any, makers: dict[Any, JaxprEqn]) -> tuple[list[JaxprEqn],
             steps.append(equation)
             needed |= {id(atom): atom for atom in equation.invars}
     return steps[::-1], list(needed.values())
+
+
+def with_casts_made(jaxpr: Jaxpr, constants: list[Any]) -> tuple[Jaxpr, list[Any]]:
+    """Under `shard_map`, cast now each constant that the jaxpr only ever casts to a varying type.
+
+    A linear solve casts all that its products close over, after tracing them, and a second cast is an error.
+    """
+    constants, equations = list(constants), list(jaxpr.eqns)
+    for index, variable in enumerate(jaxpr.invars[: len(constants)]):
+        uses = [k for k, equation in enumerate(equations) if any(atom is variable for atom in equation.invars)]
+        casts = {equations[k].params["axes"] if equations[k].primitive.name == "pvary" else None for k in uses}
+        if len(casts) == 1 and (axes := casts.pop()):
+            constants[index] = lax.pcast(constants[index], axes, to="varying")
+            for k in uses:
+                equations[k] = equations[k].replace(primitive=lax.copy_p, params={})
+    return jaxpr.replace(eqns=equations), constants
 
 
 def outside_shard_map(closed: Any) -> Any:
