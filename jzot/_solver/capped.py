@@ -40,6 +40,8 @@ class Pairs(NamedTuple):
         capped = (pair.capacity > 0) & (pair.capacity < jnp.inf)
         log_capacity = jnp.where(capped, log_or_zero(pair.capacity, capped) - jnp.log(self.unit), jnp.inf)
         wanted = exponent(self.sharpness, self.cooling, pair, source.absorbed, target.absorbed)
+        if pair.kernel is not None:
+            wanted = with_value(wanted, pair.kernel)
         return wanted + source.offset + target.offset, log_capacity
 
     def log_mass(self, pair: Pair, source: End, target: End) -> Array:
@@ -61,8 +63,6 @@ class Pairs(NamedTuple):
         return jnp.exp(self.log_mass(pair, source, target) - (target.extra if source.extra is None else source.extra))
 
     def relative_free_mass(self, pair: Pair, source: End, target: End) -> Array:
-        if pair.kernel is not None:
-            return pair.kernel
         return jnp.exp(self.log_free_mass(pair, source, target) - target.extra)
 
     def conjugate(self, pair: Pair, source: End, target: End) -> Array:
@@ -96,6 +96,8 @@ class Fill(NamedTuple):
 
 
 class CappedRows:
+    longest_move = 1e6
+
     def __init__(self, setup: Setup, source: Marginal, frame: Frame, temperature: Array | float):
         self.cost, self.source, self.frame = setup.cost, source, frame
         self.pairs = Pairs(1 / setup.epsilon, 1 / temperature, setup.unit)
@@ -117,7 +119,7 @@ class CappedRows:
             full, free = self.cost.row_sum(Entries(Partial(Pairs.row_parts, self.pairs), source, target))
             return Filling(x, jnp.log(full), jnp.log(free) + source.extra)
 
-        rows, breach, passes = fill_rows(self.source, self.absorbed, measure, last.rows.offset)
+        rows, miss, passes = fill_rows(self.source, self.absorbed, measure, last.rows.offset)
         log_column = _log_column_sums(self.cost, self.pairs, *self._ends(rows.offset, offset))
         opened = self.frame.target.open
         lost = opened & ~jnp.isfinite(log_column)
@@ -125,8 +127,9 @@ class CappedRows:
         log_scale = _log_scale(log_column, opened)
         column = jnp.exp(jnp.where(opened, log_column - log_scale, -jnp.inf))
         drifted = jnp.any(self.source.open & ~jnp.isfinite(rows.log_total))
+        unmet = jnp.sum(miss * jnp.exp(rows.log_total - log_scale)), miss.max()
         return Answer(
-            Fill(rows, log_column), column, log_column - log_scale, log_scale, lost, drifted, breach, passes - 1
+            Fill(rows, log_column), column, log_column - log_scale, log_scale, lost, drifted, unmet, passes - 1
         )
 
     def rise(self, start: Fill, end: Fill, offset: Array, move: Array) -> Array:
@@ -154,11 +157,10 @@ class CappedRows:
         curvature = jnp.where(counts, curvature, 1)
         weights, yielding = jnp.where(counts, pinned.pull / curvature, 0), jnp.where(counts, stays / curvature, 1)
         fixed = jnp.where(opened, jnp.maximum(0, 1 - free_share), 0)
-        cost = self.cost.knowing(kernel.values)
-        return Response(cost, entries, kernel, ones, scaling, jnp.ones_like(scaling), weights, yielding, fixed)
+        return Response(self.cost, entries, kernel, ones, scaling, jnp.ones_like(scaling), weights, yielding, fixed)
 
     def potentials(self, sweep: Fill, level: Array) -> tuple[Array, Array]:
-        potential = jnp.where(self.source.open, self.absorbed + sweep.rows.offset - level, 0)
+        potential = jnp.where(self.source.open, self.absorbed + sweep.rows.offset - level / self.epsilon, 0)
         return potential, jnp.where(self.source.open, sweep.rows.log_total, 0)
 
     def totals(self, sweep: Fill, log_scale: Array) -> Array:

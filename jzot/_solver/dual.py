@@ -26,7 +26,7 @@ class Point(NamedTuple):
     offset: Array
     sweep: Any
     log_column: Array  # the log of the column totals, in the targets' unit of mass
-    share: Array  # the column totals, over the plan's total
+    column: Array  # the column totals, over exp(log_scale)
     demand: Array  # what the targets ask for, over the plan's total
     total: Array  # the plan's total, over exp(log_scale)
     log_scale: Array
@@ -37,6 +37,10 @@ class Point(NamedTuple):
     centre: Array  # the mean potential, weighted by demand
     imprecise: Array  # whether an offset has too few digits left, so that it must be absorbed
     drifted: Array  # whether a scaling is so far from the frame that nothing else here holds
+
+    @property
+    def share(self) -> Array:
+        return self.column / self.total
 
 
 class Dual:
@@ -69,7 +73,7 @@ class Dual:
     def blank(self, offset: Array) -> Point:
         """A point that has not been evaluated, to start a loop from."""
         zero, zeros, no = jnp.zeros((), offset.dtype), jnp.zeros_like(offset), jnp.array(False)
-        vectors = dict.fromkeys(("log_column", "share", "demand"), zeros)
+        vectors = dict.fromkeys(("log_column", "column", "demand"), zeros)
         scalars = dict.fromkeys(("log_scale", "residual", "error", "longest_step", "mean_step", "centre"), zero)
         return Point(offset, self.rows.blank(), total=zero + 1, imprecise=no, drifted=no, **vectors, **scalars)
 
@@ -93,19 +97,19 @@ class Dual:
             [
                 abs(step),
                 target.breach(log_column),
-                abs(offset) / precise_range(target),
+                abs(offset) / precise_range(target, potential),
                 answer.lost.astype(total.dtype),
             ],
         )
-        if answer.breach is not None:
-            residual, breach = residual + answer.breach, jnp.maximum(breach, answer.breach)
+        if answer.unmet is not None:
+            residual, breach = residual + answer.unmet[0] / total, jnp.maximum(breach, answer.unmet[1])
         # Equal floats do not prove equal totals, so no residual is below one rounding.
         residual = residual + limits.eps
         point = Point(
             offset=offset,
             sweep=answer.sweep,
             log_column=log_column,
-            share=share,
+            column=answer.column,
             demand=demand,
             total=total,
             log_scale=log_scale,
@@ -171,7 +175,9 @@ def linearised(step: Array) -> Array:
     return jnp.expm1(jnp.minimum(step, 1)) + jnp.maximum(step - 1, 0)
 
 
-def precise_range(target: Marginal) -> Array:
+def precise_range(target: Marginal, potential: Array) -> Array:
     """Beyond this, an offset has too few digits left for the kernel or, divided by gamma, for the demand."""
     assert target.gamma is not None
-    return 2 * scaling_range(target.mass.dtype) * jnp.where(target.gamma > 0, jnp.minimum(1, target.gamma), 1)
+    widest = 2 * scaling_range(potential.dtype)
+    # An offset no larger than the whole potential costs it no digits.
+    return jnp.minimum(widest, jnp.maximum(widest * jnp.where(target.gamma > 0, target.gamma, 1), 2 * abs(potential)))

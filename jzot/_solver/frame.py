@@ -71,6 +71,9 @@ class Frame(NamedTuple):
     def kernel(self, epsilon: Array, temperature: Array | float = 1.0) -> Entries:
         return Entries(Partial(kernel_entry, 1 / epsilon, 1 / temperature), self.source, self.target)
 
+    def log_kernel(self, epsilon: Array, temperature: Array | float = 1.0) -> Entries:
+        return Entries(Partial(exponent, 1 / epsilon, 1 / temperature), self.source, self.target)
+
 
 def in_play(pair: Pair, source: Absorbed, target: Absorbed) -> Array:
     return pair.allowed & source.open & target.open

@@ -79,7 +79,8 @@ class Loop:
         return varying_like(state, (self, init))
 
     def first_kernel(self, init: Array | None) -> Array | None:
-        return self.kernel(Frame.plain(self.setup, self._first_base(init)).opened(), 1.0)
+        frame = Frame.plain(self.setup, self._first_base(init))
+        return self.kernel(frame if self.setup.limits_pairs else frame.opened(), 1.0)
 
     def step(self, state: State, kernel: Array | None) -> tuple[State, Array | None]:
         def absorb(carry: tuple[State, Array | None]) -> tuple[State, Array | None]:
@@ -129,7 +130,7 @@ class Loop:
         frame = dual.rows.adopt(frame, point.sweep)
         # What rounding kept out of the new base stays in the offset.
         absorbed, epsilon = frame.target.base - state.frame.target.base, setup.epsilon * temperature
-        limit = precise_range(setup.target.heated(temperature, frame.target.open)) / 8
+        limit = precise_range(setup.target.heated(temperature, frame.target.open), frame.target.base / epsilon) / 8
         offset = jnp.clip((move - absorbed) / epsilon, -limit, limit)
 
         same = temperature == state.annealing.temperature
@@ -155,8 +156,9 @@ class Loop:
         return Dual(setup, state.frame, state.annealing.temperature, self.levelled, fitted=state.frames > 0)
 
     def kernel(self, frame: Frame, temperature: Array | float) -> Array | None:
-        cost = self.setup.cost
-        return None if self.setup.limits_pairs else cost.kernel(frame.kernel(self.setup.epsilon, temperature)).values
+        """What the rows keep of a frame, if the cost's form stores anything."""
+        entries = frame.log_kernel if self.setup.limits_pairs else frame.kernel
+        return self.setup.cost.kernel(entries(self.setup.epsilon, temperature)).values
 
     @property
     def levelled(self) -> bool:

@@ -31,11 +31,13 @@ class Optimum(NamedTuple):
     @classmethod
     def of(cls, dual: Dual, point: Point, verdict: Verdict) -> "Optimum":
         level, log_scale = dual.level(point)
+        # A large level can cancel large bases. In the cost's units, that loses no digits.
+        level = level * dual.epsilon
         potential, log_total = dual.rows.potentials(point.sweep, level)
         source = Side(potential, dual.rows.totals(point.sweep, log_scale), log_total)
         target = Side(
-            potential=jnp.where(dual.target.open, dual.base + level + point.offset, 0),
-            total=jnp.exp(log_scale) * point.total * point.share,
+            potential=jnp.where(dual.target.open, (dual.frame.target.base + level) / dual.epsilon + point.offset, 0),
+            total=jnp.exp(log_scale) * point.column,
             log_total=point.log_column + (log_scale - point.log_scale),
         )
         plan = dual.rows.plan(point.sweep, point.offset, log_scale)

@@ -35,7 +35,7 @@ class Search(NamedTuple):
     filling: Filling
     proposal: Array
     stride: Array  # how far to go down where the model has no root
-    breach: Array
+    miss: Array
     passes: Array
     running: Array
 
@@ -43,7 +43,7 @@ class Search(NamedTuple):
 def fill_rows(
     source: Marginal, absorbed: Array, measure: Callable[[Array], Filling], guess: Array
 ) -> tuple[Filling, Array, Array]:
-    """The rows at their roots, the largest relative error that is left in a total, and the passes used."""
+    """The rows at their roots, the relative error that is left in each total, and the passes used."""
     eps = jnp.finfo(guess.dtype).eps
 
     def step(search: Search) -> Search:
@@ -62,7 +62,7 @@ def fill_rows(
             filling,
             jnp.where(unsolved & running, filling.offset + move, filling.offset),
             jnp.where(too_full, 4 * search.stride, 0.25),
-            abs(plain).max(),
+            abs(plain),
             passes,
             running,
         )
@@ -72,12 +72,12 @@ def fill_rows(
         filling=Filling(guess, guess, guess),
         proposal=guess,
         stride=jnp.full_like(guess, 0.25),
-        breach=jnp.zeros((), guess.dtype),
+        miss=jnp.zeros_like(guess),
         passes=jnp.int32(0),
         running=jnp.array(True),
     )
     end = repeat(lambda search: search.running, step, varying_like(start, (source, absorbed)))
-    return end.filling, end.breach, end.passes
+    return end.filling, end.miss, end.passes
 
 
 def _model_root(source: Marginal, potential: Array, filling: Filling) -> Array:

@@ -21,7 +21,7 @@ class Answer(NamedTuple):
     log_scale: Array
     lost: Array  # for each column, whether the frame has failed it
     drifted: Array  # whether the frame has failed a row
-    breach: Array | None = None  # the most that a row misses its total by, relative to it, if it can miss at all
+    unmet: tuple[Array, Array] | None = None  # if rows can miss: by how much mass in all, and the worst relative miss
     extra_sweeps: Array | int = 0
 
 
@@ -45,6 +45,8 @@ class Plan(Protocol):
 
 
 class Rows(Protocol):
+    longest_move: float  # of a potential in one step, beyond which a frame cannot follow it
+
     def blank(self) -> Any:
         """A sweep to start from."""
 
@@ -56,7 +58,7 @@ class Rows(Protocol):
     def response(self, sweep: Any, offset: Array) -> Response: ...
 
     def potentials(self, sweep: Any, level: Array) -> tuple[Array, Array]:
-        """The rows' potentials and log totals, if `level` is added to the targets' potentials."""
+        """The rows' potentials and log totals, if `level`, in the cost's units, is added to the targets' potentials."""
 
     def totals(self, sweep: Any, log_scale: Array) -> Array: ...
 

@@ -42,6 +42,7 @@ class ScaledRows:
         self.kernel = setup.cost.kernel(self.entries)
         self.epsilon, self.log_unit = setup.epsilon * temperature, jnp.log(setup.unit)
         self.range = scaling_range(setup.cost.dtype)
+        self.longest_move = self.range / 2
         self.rule, self.log_scale = self._rule()
 
     def _rule(self) -> tuple[Rule, Array]:
@@ -84,8 +85,9 @@ class ScaledRows:
         """log v."""
         return offset + self.frame.target.open_peak
 
-    def _scaling(self, offset: Array) -> Array:
-        return jnp.where(self.frame.target.open, jnp.exp(jnp.minimum(self._log_scaling(offset), self.range)), 0)
+    def _root_scaling(self, offset: Array) -> Array:
+        """The square root of v. For a tiny target v itself can underflow, though its column of the plan does not."""
+        return jnp.where(self.frame.target.open, jnp.exp(jnp.minimum(self._log_scaling(offset), self.range) / 2), 0)
 
     def _positive(self, sums: Array) -> Array:
         return jnp.where(self.frame.target.open, jnp.maximum(sums, jnp.finfo(sums.dtype).tiny), 1)
@@ -94,14 +96,14 @@ class ScaledRows:
         return Sweep(jnp.ones_like(self.frame.source.base), jnp.ones_like(self.frame.target.base))
 
     def answer(self, offset: Array, last: Sweep) -> Answer:
-        log_scaling, scaling = self._log_scaling(offset), self._scaling(offset)
-        rows, _, sums = self.kernel.sweep(scaling, self._row_scaling, self.rule)
+        log_scaling, root = self._log_scaling(offset), self._root_scaling(offset)
+        rows, _, sums = self.kernel.sweep(root * root, self._row_scaling, self.rule)
         (drifted,) = reduce_together(maxima=[((rows != self._in_range(rows)) & self.source.open).astype(rows.dtype)])
         # A plain frame can lose a whole column to underflow, or hide a target that nobody reaches.
         least = jnp.where(self.frame.target.open & ~jnp.asarray(self.fitted), math.exp(-3 * self.range), 0)
         lost = ~(sums >= least.astype(sums.dtype)) | (log_scaling > self.range)
         log_column = jnp.log(self._positive(sums)) + log_scaling
-        return Answer(Sweep(rows, sums), sums * scaling, log_column, self.log_scale, lost, drifted > 0)
+        return Answer(Sweep(rows, sums), sums * root * root, log_column, self.log_scale, lost, drifted > 0)
 
     def rise(self, start: Sweep, end: Sweep, offset: Array, move: Array) -> Array:
         before, after = (self._row_scaling(sweep.rows, self.rule) for sweep in (start, end))
@@ -118,13 +120,13 @@ class ScaledRows:
         source = self.source.pinned(*self.potentials(sweep, jnp.zeros_like(self.epsilon)))
         weights = source.pull * row_scaling / rows
         yielding = None if source.gamma is None else jnp.broadcast_to(source.slack, rows.shape)
-        scaling, sums = self._scaling(offset), self._positive(sweep.sums)
+        scaling, sums = self._root_scaling(offset) ** 2, self._positive(sweep.sums)
         return Response(self.cost, self.entries, self.kernel, row_scaling, scaling, sums, weights, yielding, None)
 
     def potentials(self, sweep: Sweep, level: Array) -> tuple[Array, Array]:
         source, absorbed = self.source, self.frame.source
-        unscaled = log_or_zero(sweep.rows, source.open) + absorbed.open_peak + level - self.log_unit
-        unscaled = unscaled + absorbed.base / self.epsilon
+        unscaled = log_or_zero(sweep.rows, source.open) + absorbed.open_peak - self.log_unit
+        unscaled = unscaled + (absorbed.base + level) / self.epsilon
         return source.step(0.0, unscaled), source.clip(source.pull * source.log_mass + source.slack * unscaled)
 
     def totals(self, sweep: Sweep, log_scale: Array) -> Array:
@@ -133,7 +135,8 @@ class ScaledRows:
 
     def plan(self, sweep: Sweep, offset: Array, log_scale: Array) -> "ScaledPlan":
         sums = Sweep(self._in_range(sweep.rows), self._positive(sweep.sums))
-        return ScaledPlan(self.frame, log_scale, self._row_scaling(sweep.rows, self.rule), self._scaling(offset), sums)
+        u, root = self._row_scaling(sweep.rows, self.rule), self._root_scaling(offset)
+        return ScaledPlan(self.frame, log_scale, u, root, sums)
 
     def adopt(self, fitted: Frame, sweep: Sweep) -> Frame:
         return fitted
@@ -143,20 +146,20 @@ class ScaledPlan(NamedTuple):
     frame: Frame
     log_scale: Array
     row_scaling: Array
-    scaling: Array
+    root_scaling: Array
     sweep: Sweep
 
     def _scalings(self, shift: Shift) -> tuple[Array, Array]:
-        return self.row_scaling * jnp.exp(shift.source), self.scaling * jnp.exp(shift.target)
+        return self.row_scaling * jnp.exp(shift.source), self.root_scaling * jnp.exp(shift.target / 2)
 
     def entries(self, setup: Setup, shift: Shift, unit: Array) -> Entries:
-        u, v = self._scalings(shift)
+        u, root = self._scalings(shift)
         function = Partial(_scaled_entry, 1 / setup.epsilon, unit * jnp.exp(self.log_scale))
-        return Entries(function, (self.frame.source, u), (self.frame.target, v))
+        return Entries(function, (self.frame.source, u), (self.frame.target, root))
 
     def log_growth(self, setup: Setup, shift: Shift) -> Shift:
-        u, v = self._scalings(shift)
-        rows, _, sums = setup.cost.kernel(self.frame.kernel(setup.epsilon)).sweep(v, lambda _, u: u, u, rough=True)
+        (u, root), kernel = self._scalings(shift), setup.cost.kernel(self.frame.kernel(setup.epsilon))
+        rows, _, sums = kernel.sweep(root * root, lambda _, u: u, u, rough=True)
         return Shift(
             shift.source + jnp.log(with_value(rows / self.sweep.rows, filled(self.sweep.rows, 1))),
             shift.target + jnp.log(with_value(sums / self.sweep.sums, filled(self.sweep.sums, 1))),
@@ -169,7 +172,7 @@ class ScaledPlan(NamedTuple):
 def _scaled_entry(
     sharpness: Array, scale: Array, pair: Pair, source: tuple[Absorbed, Array], target: tuple[Absorbed, Array]
 ) -> Array:
-    return (source[1] * (kernel_entry(sharpness, 1.0, pair, source[0], target[0]) * target[1])) * scale
+    return source[1] * kernel_entry(sharpness, 1.0, pair, source[0], target[0]) * target[1] * target[1] * scale
 
 
 def _largest(values: Array, used: Array) -> Array:

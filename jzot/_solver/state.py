@@ -68,9 +68,11 @@ class Record(NamedTuple):
 
     @property
     def stalled(self) -> Array:
-        # Above the noise of rounding, a flat residual only means that the potentials are still on their way.
-        at_noise = self.best_error < 1000 * jnp.finfo(self.best_error.dtype).eps
-        return at_noise & (self.idle_steps > 8) & (self.iterations - self.best_at > 20 + self.best_at // 4)
+        eps, idle = jnp.finfo(self.best_error.dtype).eps, self.iterations - self.best_at
+        # Well above the noise of rounding, a flat residual only means that the potentials are still on their way.
+        at_noise = (self.best_error < 1000 * eps) & (idle > 20 + self.best_at // 4)
+        near_noise = (self.best_error < 8000 * eps) & (idle > 2000 + self.best_at)
+        return (at_noise | near_noise) & (self.idle_steps > 8)
 
 
 def outcome_of(point: Point, record: Record, goal: Goal, first: Array, outrun: Array | bool = False) -> Array:
