@@ -40,7 +40,7 @@ class Axis:
 
     def rough_sum(self, terms: Array) -> Array:
         # XLA would otherwise start the sum from whatever is added to it later, which swallows small terms.
-        return lax.optimization_barrier(jnp.zeros(self.size, terms.dtype).at[self.index].add(terms, **_UNCHECKED))
+        return lax.optimization_barrier(jnp.zeros((self.size, *terms.shape[1:]), terms.dtype).at[self.index].add(terms, **_UNCHECKED))
 
     def sum(self, terms: Array) -> Array:
         rough = self.rough_sum(terms)
@@ -112,7 +112,11 @@ class SparseCost:
         return self.columns.max(self._values(entries), initial)
 
     def row_sum(self, entries: Entries) -> Any:
-        return jax.tree.map(self.rows.sum, self._values(entries))
+        values = self._values(entries)
+        if isinstance(values, tuple) and self.dtype != jnp.float32:
+            # Neighbouring pairs add to the same row and so wait for each other. Several sums can share that wait.
+            return tuple(self.rows.rough_sum(jnp.stack(values, axis=1)).T)
+        return jax.tree.map(self.rows.sum, values)
 
     def column_sum(self, entries: Entries) -> Array:
         return self.columns.sum(self._values(entries))

@@ -3,6 +3,7 @@
 Its gradient is the column totals less their demand, which is Lemma 2's residual.
 """
 
+import copy
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -64,11 +65,18 @@ class Dual:
         self.target = setup.target.heated(temperature, frame.target.open)
         self.base = frame.target.base / self.epsilon
         self.range = scaling_range(setup.cost.dtype)
+        self.known: Point | None = None
         self.rows: Rows
         if setup.limits_pairs:
             self.rows = CappedRows(setup, self.source, frame, temperature)
         else:
             self.rows = ScaledRows(setup, self.source, frame, temperature, fitted)
+
+    def knowing(self, point: Point) -> "Dual":
+        """A copy that need not sweep again for this point."""
+        dual = copy.copy(self)
+        dual.known = point
+        return dual
 
     def blank(self, offset: Array) -> Point:
         """A point that has not been evaluated, to start a loop from."""
@@ -79,6 +87,8 @@ class Dual:
 
     def evaluate(self, offset: Array, nearby: Point | None = None) -> tuple[Point, Array | int]:
         """The point at this offset, and the sweeps that it took beyond one."""
+        if self.known is not None and self.known.offset is offset:
+            return self.known, 0
         answer = self.rows.answer(offset, self.rows.blank() if nearby is None else nearby.sweep)
         target, potential, limits = self.target, self.base + offset, jnp.finfo(offset.dtype)
         wanted = jnp.where(target.open, target.log_mass - potential * target.inverse_gamma, -limits.max)

@@ -86,7 +86,7 @@ def _step(dual: Dual, goal: Goal, state: tuple[Descent, Array]) -> tuple[Descent
 
     record = record.noting(trial.point, jnp.where(first, 0, prediction.sweeps + trial.sweeps), running)
     goal.report(record.iterations, trial.point)
-    trust = choose(moves, _revised(memory.trust, trial, trial.fraction * prediction.length, dual.rows.longest_move), memory.trust)
+    trust = choose(moves, _revised(memory.trust, trial, prediction.length, dual.rows.longest_move), memory.trust)
     outcome = jnp.where(running, outcome_of(trial.point, record, goal, first, trial.outrun), outcome)
     return Descent(trial.point, record, outcome, memory._replace(trust=trust)), jnp.array(False)
 
@@ -152,9 +152,12 @@ def _search(
     return repeat(lambda trial: ~trial.accepted, attempt, first)
 
 
-def _revised(trust: Trust, trial: Trial, length: Array, longest_move: float) -> Trust:
-    failed = (trial.retreats > 0) & ~trial.outrun
+def _revised(trust: Trust, trial: Trial, predicted: Array, longest_move: float) -> Trust:
+    length, failed = trial.fraction * predicted, (trial.retreats > 0) & ~trial.outrun
+    damping = trust.damping * jnp.where(failed, 4, 0.25)
+    # A prediction far beyond the radius was damped too little: its flattest direction has crowded out the others.
+    enough = jnp.minimum(trust.damping * jnp.minimum(100, predicted / trust.radius / 4), 0.1)
     return Trust(
-        damping=jnp.clip(trust.damping * jnp.where(failed, 4, 0.25), 1e-8, 1e4),
+        damping=jnp.clip(jnp.maximum(damping, enough), 1e-8, 1e4),
         radius=jnp.where(failed, jnp.maximum(2, length), jnp.clip(2 * length, trust.radius, longest_move)),
     )

@@ -26,11 +26,10 @@ class Algorithm:
     def descend(self, dual: Dual, start: Descent, goal: Goal) -> Descent:
         def step(carry: tuple[Any, Descent, Array]) -> tuple[Any, Descent, Array]:
             state, descent, first = carry
-            # Algorithm 2 makes this same sweep, so there the compiler lets the stopping test have it for free.
             point, _ = dual.evaluate(state.log_d2)
             record = descent.record.noting(point, (~first).astype(jnp.int32), jnp.array(True))
             goal.report(record.iterations, point)
-            state = self.update(dual, state)
+            state = self.update(dual.knowing(point), state)
             descent = Descent(point, record, outcome_of(point, record, goal, first), None)
             return state, _unless_spoiled(dual, descent, state.log_d2), jnp.array(False)
 

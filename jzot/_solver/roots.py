@@ -76,7 +76,7 @@ def fill_rows(
         passes=jnp.int32(0),
         running=jnp.array(True),
     )
-    end = repeat(lambda search: search.running, step, varying_like(start, (source, absorbed)))
+    end = repeat(lambda search: search.running, step, varying_like(start, (source, absorbed, guess)))
     return end.filling, end.miss, end.passes
 
 

@@ -48,7 +48,8 @@ def repeat(running: Callable[[T], Array], step: Callable[[T], T], state: T) -> T
 
 def when(needed: Array, update: Callable[[T], T], value: T) -> T:
     """`update(value)` if needed. Unlike `lax.cond`, this costs nothing under `vmap` if no member needs it."""
-    value = varying_like(value, (needed, value))
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        value = varying_like(value, (needed, value, jax.eval_shape(update, value)))
     return lax.cond(
         anywhere(needed), lambda: varying_like(choose(active(needed), update(value), value), value), lambda: value
     )
