@@ -17,6 +17,7 @@ product = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 LONGEST_RUN = 2048
 # A sum this short is quicker term by term, which XLA fuses with what follows and shares among cores.
 _LONGEST_WRITTEN_OUT = 16
+_SAMPLE_EVERY = 24
 
 
 def row_sums(matrix: Array, scaling: Array, rough: bool) -> Array:
@@ -94,34 +95,51 @@ class DenseCost:
         pair = pairs(*stored, self.known, self.dtype)
         sources = jax.tree.map(lambda vector: arrange(vector[:, None]), entries.sources)
         values = entries.function(pair, sources, jax.tree.map(arrange, entries.targets))
-        return DenseKernel(values, "bji" if tall else "bij", blocks)
+        return DenseKernel(values, tall, blocks)
 
 
 @dataclasses.dataclass(frozen=True)
 class DenseKernel:
-    """The matrix in blocks of rows, which keeps float32 column sums accurate over millions of rows."""
+    """The matrix in blocks of rows, which keeps float32 column sums accurate over millions of rows.
 
-    values: Array
-    axes: str
+    In each product the order of the operands follows the layout; otherwise XLA would copy the matrix.
+    """
+
+    values: Array  # (block, row, column), or (block, column, row) if transposed
+    transposed: bool
     blocks: Blocks
 
     def _split(self, vector: Array) -> Array:
         return self.blocks.split(vector).reshape(-1, self.blocks.size)
 
     def sweep(self, scaling: Array, weigh: Weigh, weights: Any, rough: bool = False) -> tuple[Array, ...]:
-        scaling = jnp.broadcast_to(scaling, (len(self.values), len(scaling)))
-        rows = self.blocks.merge(self._contract("j", scaling, rough).reshape(self.blocks[1:]))
+        rows = self.blocks.merge(self._row_sums(scaling, rough).reshape(self.blocks[1:]))
         weighed = weigh(rows, weights)
-        return rows, weighed, self._contract("i", self._split(weighed), rough).sum(axis=0)
+        return rows, weighed, self._column_sums(self._split(weighed), rough).sum(axis=0)
 
-    def _contract(self, axis: str, vectors: Array, rough: bool) -> Array:
-        if self.axes == f"b{axis}i" and vectors.shape[1] <= _LONGEST_WRITTEN_OUT:
-            return functools.reduce(jnp.add, (self.values[:, j] * vectors[:, j, None] for j in range(vectors.shape[1])))
-        # The order of the operands follows the layout; otherwise XLA would copy the matrix.
-        if self.axes.index(axis) == 1:
-            return lax.batch_matmul(vectors[:, None], self.values, lax.Precision.HIGHEST)[:, 0]
-        return row_sums(self.values, vectors, rough)
+    def _row_sums(self, scaling: Array, rough: bool) -> Array:
+        scalings = jnp.broadcast_to(scaling, (len(self.values), len(scaling)))
+        if not self.transposed:
+            return row_sums(self.values, scalings, rough)
+        if len(scaling) > _LONGEST_WRITTEN_OUT:
+            return lax.batch_matmul(scalings[:, None], self.values, lax.Precision.HIGHEST)[:, 0]
+        sums = functools.reduce(jnp.add, (self.values[:, j] * scaling[j] for j in range(len(scaling))))
+        # XLA would repeat the sum for each of its uses, but it does not repeat a division.
+        return sums / lax.stop_gradient(1 + 0 * self.values[:, 0])
 
-    def gram(self, weights: Array) -> Array:
-        weighted = self.values * jnp.expand_dims(self._split(weights), self.axes.index("j"))
-        return product(f"{self.axes},{self.axes.replace('j', 'k')}->bjk", self.values, weighted).sum(axis=0)
+    def _column_sums(self, weights: Array, rough: bool) -> Array:
+        if self.transposed:
+            return row_sums(self.values, weights, rough)
+        return lax.batch_matmul(weights[:, None], self.values, lax.Precision.HIGHEST)[:, 0]
+
+    @property
+    def sample_size(self) -> int:
+        n, size = self.values.shape[1], self.blocks.rows // _SAMPLE_EVERY
+        return size if self.transposed and _LONGEST_WRITTEN_OUT < n <= 128 and size >= 32 * n else 0
+
+    def gram(self, weights: Array, sample: bool = False) -> Array:
+        """The sample is the first rows of every block."""
+        count = -(-self.blocks.size // _SAMPLE_EVERY) if sample else self.blocks.size
+        values = (self.values if self.transposed else self.values.mT)[..., :count]
+        weighted = values * (self._split(weights)[:, None, :count] * (self.blocks.size / count))
+        return product("bji,bki->bjk", values, weighted).sum(axis=0)

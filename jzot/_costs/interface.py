@@ -49,8 +49,12 @@ class Kernel(Protocol):
         `rough` lets a form skip the care that long float32 sums need.
         """
 
-    def gram(self, weights: Array) -> Array:
-        """`K.T @ diag(weights) @ K`."""
+    @property
+    def sample_size(self) -> int:
+        """The rows in a sample that can stand for all, with a `gram` that is cheaper than a sweep; or 0 for none."""
+
+    def gram(self, weights: Array, sample: bool = False) -> Array:
+        """`K.T @ diag(weights) @ K`, or an estimate of it from a sample, where one is offered."""
 
 
 class Cost(Protocol):

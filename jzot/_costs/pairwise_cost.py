@@ -130,6 +130,7 @@ class PairwiseMatrix:
     entries: Entries
     transposed: bool = dataclasses.field(default=False, metadata={"static": True})
     values = None
+    sample_size = 0
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -170,7 +171,7 @@ class PairwiseMatrix:
         sums, per_row = self.cost.fold(self.entries, visit, weights)
         return *per_row, sums
 
-    def gram(self, weights: Array) -> Array:
+    def gram(self, weights: Array, sample: bool = False) -> Array:
         def visit(block: Array, real: Array, weights: Array) -> tuple[Array, None]:
             return product("ij,ik->jk", block, _only(real, weights)[:, None] * block), None
 

@@ -133,6 +133,7 @@ class SparseKernel:
     values: Array
     rows: Axis
     columns: Axis
+    sample_size = 0
 
     def sweep(self, scaling: Array, weigh: Weigh, weights: Any, rough: bool = False) -> tuple[Array, ...]:
         add = Axis.rough_sum if rough else Axis.sum
@@ -142,6 +143,6 @@ class SparseKernel:
         weighed = weigh(rows, weights)
         return rows, weighed, add(self.columns, self.values * self.rows.spread(weighed))
 
-    def gram(self, weights: Array) -> Array:
+    def gram(self, weights: Array, sample: bool = False) -> Array:
         identity = jnp.eye(self.columns.size, dtype=weights.dtype)
         return lax.map(lambda unit: self.sweep(unit, jnp.multiply, weights)[-1], identity)

@@ -5,6 +5,7 @@ members that share a cost first descend together with one kernel, and the rest o
 in a CPU's cache, each of which waits only for its own slowest member.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -13,11 +14,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jzot._solver.loop import Loop, State
+from jzot._solver.loop import Loop, Phase, State
 from jzot._solver.state import Verdict
+from jzot._tools.control import once
 
 Kernel = Array | None
-_CHUNK_BYTES = 2**19
+# Of kernels. From JAX 0.12, XLA compiles a small loop as one kernel; before, only a larger chunk hides its overheads.
+_CHUNK_BYTES = 2**13 if jax.__version_info__ >= (0, 12) else 2**18
 
 
 def _run(loop: Loop, init: Array | None, verdict: Verdict) -> tuple[State, Kernel]:
@@ -42,7 +45,8 @@ def _run_batch(size: int, batched: list[Any], loop: Loop, init: Array | None, ve
     shares_kernel = not any(jax.tree.leaves((batched[0].setup.cost, batched[0].setup.epsilon, batched[1])))
     if shares_kernel and not loop.setup.limits_pairs:
         states = each(lambda loop, init, verdict: loop.descend(loop.start(init, verdict), loop.first_kernel(init)))
-        states = in_chunks(lambda loop, _, __, state: loop.resume(state), states)
+        resume = functools.partial(in_chunks, lambda loop, _, __, state: loop.resume(state))
+        states = once(jnp.any(states.phase != Phase.DONE), resume, states)
     else:
         states = in_chunks(lambda *arguments: _run(*arguments)[0])
     # The compiler drops these kernels, or fuses them into the plan, unless a derivative needs them.

@@ -34,8 +34,6 @@ class Point(NamedTuple):
     residual: Array
     error: Array  # at most tol if the plan has converged: the residual, or the worst single total's part
     longest_step: Array  # the most that a plain step would move a potential
-    mean_step: Array  # linearised
-    centre: Array  # the mean potential, weighted by demand
     imprecise: Array  # whether an offset has too few digits left, so that it must be absorbed
     drifted: Array  # whether a scaling is so far from the frame that nothing else here holds
 
@@ -82,7 +80,7 @@ class Dual:
         """A point that has not been evaluated, to start a loop from."""
         zero, zeros, no = jnp.zeros((), offset.dtype), jnp.zeros_like(offset), jnp.array(False)
         vectors = dict.fromkeys(("log_column", "column", "demand"), zeros)
-        scalars = dict.fromkeys(("log_scale", "residual", "error", "longest_step", "mean_step", "centre"), zero)
+        scalars = dict.fromkeys(("log_scale", "residual", "error", "longest_step"), zero)
         return Point(offset, self.rows.blank(), total=zero + 1, imprecise=no, drifted=no, **vectors, **scalars)
 
     def evaluate(self, offset: Array, nearby: Point | None = None) -> tuple[Point, Array | int]:
@@ -99,17 +97,13 @@ class Dual:
             (asked,) = reduce_together([jnp.exp(wanted - largest)])
             log_scale = largest + jnp.log(jnp.maximum(asked, 1) / total)
         log_column = answer.log_column + log_scale
-        share = answer.column / total
-        demand = jnp.exp(jnp.minimum(target.log_demand(potential, log_column) - log_scale, 3 * self.range)) / total
+        share = answer.column * (1 / total)
+        demand = jnp.exp(jnp.minimum(target.log_demand(potential, log_column) - log_scale, 2.5 * self.range)) / total
         step = target.step(potential, log_column)
-        residual, mean_step, centre, longest_step, breach, extent, lost = reduce_together(
-            [abs(share - demand), share * linearised(step), demand * potential],
-            [
-                abs(step),
-                target.breach(log_column),
-                abs(offset) / precise_range(target, potential),
-                answer.lost.astype(total.dtype),
-            ],
+        # 2 marks a column that the frame has lost, and 1 an offset that has grown imprecise.
+        fault = jnp.where(answer.lost, 2, (abs(offset) > precise_range(target, potential)).astype(total.dtype))
+        residual, longest_step, breach, fault = reduce_together(
+            [abs(share - demand)], [abs(step), target.breach(log_column), fault]
         )
         if answer.unmet is not None:
             residual, breach = residual + answer.unmet[0] / total, jnp.maximum(breach, answer.unmet[1])
@@ -126,10 +120,8 @@ class Dual:
             residual=residual,
             error=jnp.maximum(residual, breach * (1.1 / EACH_TOTAL)),
             longest_step=longest_step,
-            mean_step=mean_step,
-            centre=centre,
-            imprecise=extent > 1,
-            drifted=answer.drifted | (lost > 0),
+            imprecise=fault > 0,
+            drifted=answer.drifted | (fault > 1),
         )
         return point, answer.extra_sweeps
 
@@ -162,6 +154,10 @@ class Dual:
         # Where rounding hides the change of value, the slopes at both ends still tell its sign.
         return jnp.where(abs(rise) > 4 * jnp.finfo(rise.dtype).eps, rise, mean_slope) <= 0
 
+    def centre(self, point: Point) -> Array:
+        """The mean potential, weighted by demand."""
+        return reduce_together([point.demand * (self.base + point.offset)])[0]
+
     def level(self, point: Point) -> tuple[Array, Array]:
         """The level that the point was measured at, and the `log_scale` of its plan."""
         source, target, level, log_scale = self.source, self.target, jnp.zeros_like(point.total), point.log_scale
@@ -173,16 +169,7 @@ class Dual:
             unmoved = source.exact | (target.gamma == 0)
             log_scale = jnp.where(unmoved, self.rows.log_scale, log_scale - level * target.inverse_gamma)
         # With both marginals exact any level will do. This one is the limit as gamma grows.
-        return jnp.where(source.all_exact & target.all_exact, -point.centre, level), log_scale
-
-
-def linearised(step: Array) -> Array:
-    """A step in logs as a relative change of mass, up to a bound.
-
-    Mass that some targets lack, others have too much of. In logs those errors would not cancel, and a weakly coupled
-    stretch of targets would be sent a long way after the difference.
-    """
-    return jnp.expm1(jnp.minimum(step, 1)) + jnp.maximum(step - 1, 0)
+        return jnp.where(source.all_exact & target.all_exact, -self.centre(point), level), log_scale
 
 
 def precise_range(target: Marginal, potential: Array) -> Array:

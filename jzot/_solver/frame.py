@@ -19,8 +19,8 @@ from jzot._solver.setup import Setup
 
 
 def scaling_range(dtype: jnp.dtype) -> float:
-    """How far, in log units, a scaling may stray from its frame before products of three or four leave the dtype."""
-    return min(100.0, -math.log(jnp.finfo(dtype).tiny) / 4)
+    """How far, in log units, a scaling may stray from its frame before products of three leave the dtype."""
+    return min(100.0, -math.log(jnp.finfo(dtype).tiny) / 3)
 
 
 class Absorbed(NamedTuple):

@@ -35,8 +35,8 @@ class Groups(NamedTuple):
 
     @classmethod
     def none(cls, like: Array) -> "Groups":
-        # A group has three members on average.
-        shape = math.ceil(math.log(len(like), 3)), len(like)
+        # A group has three members on average, and conjugate gradients make short work of the last few groups.
+        shape = math.ceil(math.log(len(like) / 8, 3)), len(like)
         return cls(jnp.zeros(shape, jnp.int32), jnp.zeros(shape, like.dtype))
 
     @classmethod
@@ -100,11 +100,10 @@ class Graph(NamedTuple):
 
     def cut(self, labels: Array) -> Array:
         """For each group, the weight of the edges that leave it."""
-        cost, rows, n = self.response.cost, labels[self.anchors], len(labels)
-        edges = self._edges(_crossing, rows, labels)
-        return jax.ops.segment_sum(cost.row_sum(edges), rows, n) + jax.ops.segment_sum(
-            cost.column_sum(edges), labels, n
-        )
+        rows, ones = labels[self.anchors], jnp.ones_like(self.response.sums)
+        crossing = self.response.cost.kernel(self._edges(_crossing, rows, labels))
+        of_rows, _, of_columns = crossing.sweep(ones, lambda sums, _: jnp.ones_like(sums), None, rough=True)
+        return jax.ops.segment_sum(of_rows, rows, len(labels)) + jax.ops.segment_sum(of_columns, labels, len(labels))
 
     def joined(self, labels: Array) -> Array:
         """The labels after each group has joined its strongest neighbour."""

@@ -19,7 +19,7 @@ from jzot._solver.dual import Dual, precise_range
 from jzot._solver.frame import Frame
 from jzot._solver.setup import Setup
 from jzot._solver.state import RUNNING, Descent, Goal, Method, Outcome, Record, Verdict
-from jzot._tools.control import active, choose, reduce_together, repeat
+from jzot._tools.control import active, choose, once, reduce_together, repeat
 from jzot._tools.progress import Listener, reporter
 from jzot._tools.sharding import varying_like
 
@@ -83,13 +83,14 @@ class Loop:
         return self.kernel(frame if self.setup.limits_pairs else frame.opened(), 1.0)
 
     def step(self, state: State, kernel: Array | None) -> tuple[State, Array | None]:
-        def absorb(carry: tuple[State, Array | None]) -> tuple[State, Array | None]:
-            loop = dataclasses.replace(self, setup=self.setup.inside_loop(carry[0].phase))
-            state = choose(active(carry[0].phase == Phase.ABSORB), loop.absorb(carry[0]), carry[0])
-            return state, loop.kernel(state.frame, state.annealing.temperature)
+        state = self.descend(state, kernel)
+        due = state.phase == Phase.ABSORB
 
-        # A loop of at most one turn, since a branch would copy the kernel that it leaves alone.
-        return repeat(lambda carry: carry[0].phase == Phase.ABSORB, absorb, (self.descend(state, kernel), kernel))
+        def absorb(carry: tuple[State, Array | None]) -> tuple[State, Array | None]:
+            state = choose(active(due), self.absorb(carry[0]), carry[0])
+            return state, self.kernel(state.frame, state.annealing.temperature)
+
+        return once(due, absorb, (state, kernel))
 
     def descend(self, state: State, kernel: Array | None) -> State:
         """Let the method work in the state's frame, and decide what its outcome means for the solve."""
@@ -124,7 +125,7 @@ class Loop:
             annealing = annealing.after(abs(point.offset).max(), stalled | (outcome == Outcome.SETTLED))
         temperature = jnp.where(state.verdict.status == RUNNING, annealing.temperature, 1)
 
-        level = jnp.where(point.drifted, 0, point.centre) if dual.levelled else 0
+        level = jnp.where(point.drifted, 0, dual.centre(point)) if dual.levelled else 0
         move = dual.epsilon * (jnp.where(stalled, record.best_offset, point.offset) - level)
         frame, bad_rows = Frame.fitted(setup, state.frame.target.base + move, temperature)
         frame = dual.rows.adopt(frame, point.sweep)

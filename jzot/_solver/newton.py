@@ -7,14 +7,16 @@ in the end to the plain update, which never fails.
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jzot._solver.dual import EACH_TOTAL, Dual, Point, linearised
+from jzot._solver.dual import EACH_TOTAL, Dual, Point
 from jzot._solver.groups import FEWEST_TARGETS, Groups, preconditioner
 from jzot._solver.krylov import conjugate_gradients
+from jzot._solver.response import Response
 from jzot._solver.state import Descent, Goal, Outcome, outcome_of
 from jzot._tools.control import active, choose, repeat, when
 
@@ -29,6 +31,7 @@ class Trust(NamedTuple):
 
     damping: Array
     radius: Array  # the most that a prediction may move a potential
+    in_sample: Array  # whether a sample of the rows may stand for all of them, where the kernel offers one
 
 
 class Memory(NamedTuple):
@@ -71,7 +74,7 @@ class Newton:
 
 
 def _first_trust(dual: Dual) -> Trust:
-    return Trust(damping=jnp.array(0.03, dual.base.dtype), radius=jnp.array(4, dual.base.dtype))
+    return Trust(damping=jnp.array(0.03, dual.base.dtype), radius=jnp.array(4, dual.base.dtype), in_sample=jnp.array(True))
 
 
 def _step(dual: Dual, goal: Goal, state: tuple[Descent, Array]) -> tuple[Descent, Array]:
@@ -86,7 +89,7 @@ def _step(dual: Dual, goal: Goal, state: tuple[Descent, Array]) -> tuple[Descent
 
     record = record.noting(trial.point, jnp.where(first, 0, prediction.sweeps + trial.sweeps), running)
     goal.report(record.iterations, trial.point)
-    trust = choose(moves, _revised(memory.trust, trial, prediction.length, dual.rows.longest_move), memory.trust)
+    trust = choose(moves, _revised(memory.trust, point, trial, prediction.length, dual.rows.longest_move), memory.trust)
     outcome = jnp.where(running, outcome_of(trial.point, record, goal, first, trial.outrun), outcome)
     return Descent(trial.point, record, outcome, memory._replace(trust=trust)), jnp.array(False)
 
@@ -97,9 +100,7 @@ def _predict(dual: Dual, goal: Goal, point: Point, memory: Memory, budget: Array
     step = dual.step(point)
     # Each target is damped by its own error as well, so that one that is far off does not use up the whole radius.
     kept = 1 - jnp.clip(memory.trust.damping * jnp.minimum(1, (point.residual + abs(step)) / 2), 4 * eps, 0.5)
-    slope, step = kept * dual.slope(point), linearised(step)
-    if dual.levelled:
-        step = step - point.mean_step
+    slope, step = kept * dual.slope(point), _linearised(step)
     # Once only small totals are off, the rounding of the large ones must not drown them.
     only_small = ~goal.heated & (point.residual <= goal.tol)
     step = jnp.where(only_small & (abs(step) < EACH_TOTAL * goal.tol / 10), 0, step)
@@ -110,20 +111,50 @@ def _predict(dual: Dual, goal: Goal, point: Point, memory: Memory, budget: Array
         groups, since = when(stale, lambda _: Groups.of(response, slope), groups), jnp.where(stale, 0, since)
     # Far from the optimum the model is rough, so a rough answer will do.
     forcing = jnp.clip(3 * jnp.sqrt(point.error), 0.02, 0.2)
+    respond, sampled = _sampled(response, memory.trust.in_sample, budget > 0)
     end = conjugate_gradients(
-        response,
+        respond,
         slope,
         point.share,
         step,
         # Precision beyond the factor by which the error must still fall is wasted.
-        tolerance=jnp.maximum(forcing, goal.tol / jnp.maximum(goal.shortfall(point), goal.tol + eps) / 2),
+        tolerance=jnp.maximum(jnp.where(sampled, 0.02, forcing), goal.tol / jnp.maximum(goal.shortfall(point), goal.tol + eps) / 2),
         max_sweeps=jnp.minimum(_MOST_SWEEPS, budget),
         radius=memory.trust.radius,
         precondition=preconditioner(response, slope, groups),
     )
-    usable = jnp.isfinite(end.length)
-    prediction = Prediction(jnp.where(usable, kept * end.response, 0), jnp.where(usable, end.length, 0), end.sweeps)
-    return prediction, Memory(memory.trust, groups, since + end.sweeps)
+    usable, sweeps = jnp.isfinite(end.length), jnp.where(sampled, 0, end.sweeps)
+    prediction = Prediction(jnp.where(usable, kept * end.response, 0), jnp.where(usable, end.length, 0), sweeps)
+    return prediction, Memory(memory.trust, groups, since + sweeps)
+
+
+def _sampled(response: Response, trusted: Array, needed: Array) -> tuple[Callable[[Array], Array], Array]:
+    """P from a sample of the rows, which takes no sweep, if it is trusted and the kernel offers one; and whether so."""
+    if not response.kernel.sample_size or response.fixed is not None:
+        return response, jnp.array(False)
+
+    def complement(_: Array) -> Array:
+        # A target that few sampled rows reach is poorly known. There this ridge leans towards the plain step.
+        reached = response.kernel.sample_size * response.column / response.column.sum()
+        ridge = jnp.diag(1 / (1 + 3 * reached))
+        return response.complement(response.kernel.gram(response.weights, sample=True)) + ridge
+
+    matrix = when(trusted & needed, complement, jnp.zeros(2 * response.sums.shape, response.sums.dtype))
+
+    def respond(move: Array) -> Array:
+        return when(~trusted, lambda _: response(move), move - jnp.sum(matrix * move[None, :], axis=1))
+
+    return respond, trusted
+
+
+def _linearised(step: Array) -> Array:
+    """A step in logs as a relative change of mass: about `expm1(step)`, unless that is large.
+
+    Mass that some targets lack, others have too much of. In logs those errors would not cancel, and a weakly coupled
+    stretch of targets would be sent a long way after the difference.
+    """
+    near = jnp.clip(step, -1.5, 1)
+    return near * (1 + near / 2 * (1 + near / 3)) + jnp.maximum(step - 1, 0)
 
 
 def _search(
@@ -152,12 +183,15 @@ def _search(
     return repeat(lambda trial: ~trial.accepted, attempt, first)
 
 
-def _revised(trust: Trust, trial: Trial, predicted: Array, longest_move: float) -> Trust:
+def _revised(trust: Trust, start: Point, trial: Trial, predicted: Array, longest_move: float) -> Trust:
     length, failed = trial.fraction * predicted, (trial.retreats > 0) & ~trial.outrun
     damping = trust.damping * jnp.where(failed, 4, 0.25)
     # A prediction far beyond the radius was damped too little: its flattest direction has crowded out the others.
     enough = jnp.minimum(trust.damping * jnp.minimum(100, predicted / trust.radius / 4), 0.1)
+    # Near the optimum, a step that does not halve the error has a poor model behind it.
+    slow = (start.residual < 0.1) & (trial.point.error > start.error / 2)
     return Trust(
+        in_sample=trust.in_sample & ~slow & (trial.retreats < 2),
         damping=jnp.clip(jnp.maximum(damping, enough), 1e-8, 1e4),
         radius=jnp.where(failed, jnp.maximum(2, length), jnp.clip(2 * length, trust.radius, longest_move)),
     )

@@ -16,7 +16,7 @@ from jzot._solver.marginal import Marginal, log_or_zero
 from jzot._solver.response import Response
 from jzot._solver.rows import Answer, Shift
 from jzot._solver.setup import Setup
-from jzot._tools.control import filled, reduce_together, with_value
+from jzot._tools.control import any_of, filled, reduce_together, with_value
 from jzot._tools.sharding import varying_like
 
 
@@ -66,7 +66,7 @@ class ScaledRows:
         return Rule(exact[0].weight, logs + apart - largest, slack, *limits), largest
 
     def _in_range(self, rows: Array) -> Array:
-        return jnp.clip(rows, math.exp(-self.range), math.exp(1.5 * self.range))
+        return jnp.clip(rows, math.exp(-self.range), math.exp(1.4 * self.range))
 
     def _row_scaling(self, rows: Array, rule: Rule) -> Array:
         """u, the paper's d1."""
@@ -98,12 +98,12 @@ class ScaledRows:
     def answer(self, offset: Array, last: Sweep) -> Answer:
         log_scaling, root = self._log_scaling(offset), self._root_scaling(offset)
         rows, _, sums = self.kernel.sweep(root * root, self._row_scaling, self.rule)
-        (drifted,) = reduce_together(maxima=[((rows != self._in_range(rows)) & self.source.open).astype(rows.dtype)])
+        drifted = any_of((rows != self._in_range(rows)) & (self.rule.weight > 0))
         # A plain frame can lose a whole column to underflow, or hide a target that nobody reaches.
-        least = jnp.where(self.frame.target.open & ~jnp.asarray(self.fitted), math.exp(-3 * self.range), 0)
+        least = jnp.where(self.frame.target.open & ~jnp.asarray(self.fitted), math.exp(-2.2 * self.range), 0)
         lost = ~(sums >= least.astype(sums.dtype)) | (log_scaling > self.range)
         log_column = jnp.log(self._positive(sums)) + log_scaling
-        return Answer(Sweep(rows, sums), sums * root * root, log_column, self.log_scale, lost, drifted > 0)
+        return Answer(Sweep(rows, sums), sums * root * root, log_column, self.log_scale, lost, drifted)
 
     def rise(self, start: Sweep, end: Sweep, offset: Array, move: Array) -> Array:
         before, after = (self._row_scaling(sweep.rows, self.rule) for sweep in (start, end))
@@ -149,17 +149,14 @@ class ScaledPlan(NamedTuple):
     root_scaling: Array
     sweep: Sweep
 
-    def _scalings(self, shift: Shift) -> tuple[Array, Array]:
-        return self.row_scaling * jnp.exp(shift.source), self.root_scaling * jnp.exp(shift.target / 2)
-
     def entries(self, setup: Setup, shift: Shift, unit: Array) -> Entries:
-        u, root = self._scalings(shift)
-        function = Partial(_scaled_entry, 1 / setup.epsilon, unit * jnp.exp(self.log_scale))
-        return Entries(function, (self.frame.source, u), (self.frame.target, root))
+        function, root = Partial(_scaled_entry, 1 / setup.epsilon, unit * jnp.exp(self.log_scale)), self.root_scaling
+        sources = self.frame.source, self.row_scaling * jnp.exp(shift.source)
+        return Entries(function, sources, (self.frame.target, root * jnp.exp(shift.target), root))
 
     def log_growth(self, setup: Setup, shift: Shift) -> Shift:
-        (u, root), kernel = self._scalings(shift), setup.cost.kernel(self.frame.kernel(setup.epsilon))
-        rows, _, sums = kernel.sweep(root * root, lambda _, u: u, u, rough=True)
+        u, v = self.row_scaling * jnp.exp(shift.source), self.root_scaling**2 * jnp.exp(shift.target)
+        rows, _, sums = setup.cost.kernel(self.frame.kernel(setup.epsilon)).sweep(v, lambda _, u: u, u, rough=True)
         return Shift(
             shift.source + jnp.log(with_value(rows / self.sweep.rows, filled(self.sweep.rows, 1))),
             shift.target + jnp.log(with_value(sums / self.sweep.sums, filled(self.sweep.sums, 1))),
@@ -169,10 +166,8 @@ class ScaledPlan(NamedTuple):
         return with_value(setup.cost.total(self.entries(setup, shift, jnp.ones_like(total))), total)
 
 
-def _scaled_entry(
-    sharpness: Array, scale: Array, pair: Pair, source: tuple[Absorbed, Array], target: tuple[Absorbed, Array]
-) -> Array:
-    return source[1] * kernel_entry(sharpness, 1.0, pair, source[0], target[0]) * target[1] * target[1] * scale
+def _scaled_entry(sharpness: Array, scale: Array, pair: Pair, source: tuple, target: tuple) -> Array:
+    return source[1] * kernel_entry(sharpness, 1.0, pair, source[0], target[0]) * target[1] * target[2] * scale
 
 
 def _largest(values: Array, used: Array) -> Array:

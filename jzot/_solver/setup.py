@@ -42,10 +42,6 @@ class Setup(NamedTuple):
     def knowing(self, kernel: Array | None) -> "Setup":
         return self._replace(cost=self.cost.knowing(kernel))
 
-    def inside_loop(self, carried: Array) -> "Setup":
-        """Tie the cost to a loop's state, or XLA would store masked copies of it ahead of a loop that may not run."""
-        return self._replace(cost=lax.optimization_barrier((self.cost, carried))[0])
-
 
 class Terms(NamedTuple):
     """One side's arguments, as the user gave them. `solve` drops a `source_gamma` that it knows to be infinite."""
@@ -108,4 +104,4 @@ def _unit(source: Terms, target: Terms) -> Array:
     total, of_sources = reduce_together([source.mass], [-source.smallest])
     (of_targets,) = reduce_together(maxima=[-target.smallest])
     roomy = -jnp.maximum(of_sources, of_targets) / tiny**0.5
-    return jnp.where(total > 0, jnp.clip(roomy, jnp.maximum(total * tiny**0.4, tiny), total), 1)
+    return jnp.where(total > 0, jnp.clip(roomy, jnp.maximum(total * tiny**0.3, tiny), total), 1)

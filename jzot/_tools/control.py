@@ -46,13 +46,25 @@ def repeat(running: Callable[[T], Array], step: Callable[[T], T], state: T) -> T
     return lax.while_loop(lambda state: anywhere(running(state)), lambda old: varying_like(step(old), old), state)
 
 
-def when(needed: Array, update: Callable[[T], T], value: T) -> T:
-    """`update(value)` if needed. Unlike `lax.cond`, this costs nothing under `vmap` if no member needs it."""
+def once(needed: Array, update: Callable[[T], T], value: T) -> T:
+    """`update(value)` if it is needed `anywhere`.
+
+    This is a loop of at most one turn. A branch would copy what it leaves alone, and from an ordinary loop XLA would
+    hoist masked copies of the cost, to be stored whether the loop runs or not.
+    """
     if jax.sharding.get_abstract_mesh().manual_axes:
         value = varying_like(value, (needed, value, jax.eval_shape(update, value)))
-    return lax.cond(
-        anywhere(needed), lambda: varying_like(choose(active(needed), update(value), value), value), lambda: value
-    )
+
+    def turn(carry: tuple[Array, T]) -> tuple[Array, T]:
+        return varying_like((jnp.array(False), update(carry[1])), carry)
+
+    start = anywhere(needed), value
+    return lax.while_loop(lambda carry: carry[0], turn, varying_like(start, start))[1]
+
+
+def when(needed: Array, update: Callable[[T], T], value: T) -> T:
+    """`update(value)` if needed. Unlike `lax.cond`, this costs nothing under `vmap` if no member needs it."""
+    return once(needed, lambda value: choose(active(needed), update(value), value), value)
 
 
 def choose(condition: Array, this: T, otherwise: T) -> T:
@@ -76,6 +88,13 @@ def reduce_together(sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) ->
         return tuple(operation(a, b) for operation, a, b in zip(operations, left, right, strict=True))
 
     return lax.reduce(vectors, starts, combine, (0,))
+
+
+def any_of(flags: Array) -> Array:
+    """`flags.any()` for a vector, in one kernel if it is short."""
+    if len(flags) > _LONGEST_JOINT_REDUCTION:
+        return flags.any()
+    return reduce_together(maxima=[flags.astype(jnp.float32)] * 2)[0] > 0
 
 
 def nan_if(condition: Array, dtype: Any) -> Array:
