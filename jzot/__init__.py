@@ -1,32 +1,42 @@
 """Optimal transport with forbidden pairs, in JAX."""
 
-from jzot import _diagnose, _fit, _training, plot
-from jzot._diagnose import *  # noqa: F403
-from jzot._fit import *  # noqa: F403
+from jzot import plot
+from jzot._diagnose import Diagnosis, diagnose
+from jzot._fit import Fit, Summary, fit, summary
 from jzot._kl import kl
 from jzot._pairwise import Pairwise
 from jzot._problem import Problem
 from jzot._solution import ConvergenceWarning, Solution, Status
 from jzot._solve import solve
 from jzot._sparse import Sparse
-from jzot._training import *  # noqa: F403
+from jzot._training import Divergence, cost_scale, divergence, sample, squared_distance
 from jzot._updates import CState, DState, c_init, c_update, d_init, d_update
 
 __all__ = [
     "CState",
     "ConvergenceWarning",
     "DState",
+    "Diagnosis",
+    "Divergence",
+    "Fit",
     "Pairwise",
     "Problem",
     "Solution",
     "Sparse",
     "Status",
+    "Summary",
     "c_init",
     "c_update",
+    "cost_scale",
     "d_init",
     "d_update",
+    "diagnose",
+    "divergence",
+    "fit",
     "kl",
     "plot",
+    "sample",
     "solve",
+    "squared_distance",
+    "summary",
 ]
-__all__ += _diagnose.__all__ + _fit.__all__ + _training.__all__

@@ -14,21 +14,21 @@ from jzot._derivatives.assemble import assemble
 from jzot._derivatives.implicit import RULES
 from jzot._inputs import arrays
 from jzot._inputs.arrays import ArrayLike, ScalarLike
-from jzot._inputs.faults import check_feasible_masses, check_plain_mistakes, check_values
+from jzot._inputs.faults import check_feasible_masses, check_values
 from jzot._inputs.labels import align_side
 from jzot._problem import Problem, check_shapes, parameter
 from jzot._solution import ConvergenceWarning, Solution, Status
 from jzot._solver.batching import run_to_end
+from jzot._solver.eager import eagerly
 from jzot._solver.loop import Loop
 from jzot._solver.newton import Newton
 from jzot._solver.optimum import Optimum
-from jzot._solver.padding import cropped, padded
 from jzot._solver.paper import Algorithm
 from jzot._solver.screening import screen
 from jzot._solver.setup import Setup
 from jzot._solver.state import Method
 from jzot._tools.progress import Listener, Progress, check_progress, reporter
-from jzot._tools.pytrees import altered, concrete
+from jzot._tools.pytrees import altered, concrete, is_traced
 from jzot._tools.sharding import with_automatic_axes
 from jzot._updates import c_start, c_update, d_start, d_update, refuse_pair_capacity
 
@@ -85,12 +85,7 @@ def solve(
         options = {"method": method, "autodiff": autodiff, "progress": Listener(progress)}
         return call_compiled(_solve, _without_default_gamma(problem), start, tol, max_iter, **options)
 
-    standard = None
-    # Inside `jit`, even an operation on concrete values gives a tracer.
-    if (values := concrete((problem, start, tol, max_iter, lax.stop_gradient(problem.epsilon)))) is not None:
-        check_plain_mistakes(*values[:2])
-        standard = padded(problem, start) if values[0] is problem else None
-    solution = run(problem, start) if standard is None else cropped(problem, run(*standard))
+    solution = eagerly(run, problem, start, (method, autodiff)) if _is_eager(tol, max_iter) else run(problem, start)
     if (status := concrete(solution.status)) is not None and int(status) != Status.CONVERGED:
         _speak_up(problem, start, solution, Status(int(status)), tol)
     return solution
@@ -106,6 +101,11 @@ def stopping_rule(tol: ScalarLike, max_iter: ScalarLike) -> tuple[Any, Any]:
     if isinstance(max_iter, np.ndarray):
         arrays.refuse("max_iter", max_iter, max_iter != np.floor(max_iter), "must be a whole number")
     return tol, max_iter.clip(0, 2**30).astype(np.int32)
+
+
+def _is_eager(*arrays: Any) -> bool:
+    """Inside `jit`, even an operation on concrete values gives a tracer."""
+    return not is_traced(arrays, lax.stop_gradient(np.float32(0)))
 
 
 def _without_default_gamma(problem: Problem) -> Problem:

@@ -40,18 +40,16 @@ def padded_cost(problem: Problem) -> tuple[tuple[int, int], dict[str, Any]] | No
     per_pair = {name: getattr(problem, name) for name in ("allowed", "prior", "pair_capacity")}
     per_pair = {name: array for name, array in per_pair.items() if array is not None and array.ndim}
     if not isinstance(cost, Sparse):
-        per_pair = {
-            name: np.broadcast_to(array, (m, n)) if array.shape != (m, n) else array for name, array in per_pair.items()
-        }
-        return shape, {name: pad(array, shape) for name, array in (per_pair | {"cost": cost}).items()}
+        per_pair["cost"] = cost
+        return shape, {name: pad(array, (m, n), shape) for name, array in per_pair.items()}
     rows, columns = np.asarray(cost.rows), np.asarray(cost.cols)
     # An index that is out of range must stay so.
     if len(rows) > _PAIRS[-1] or rows.max(initial=0) >= m or columns.max(initial=0) >= n:
         return None
-    pairs = (_next_size(_PAIRS, len(rows)),)
-    values = pad(cost.values, pairs, np.inf).astype(problem.dtype)
-    cost = altered(cost, rows=pad(rows, pairs), cols=pad(columns, pairs), values=values, shape=shape)
-    return shape, {name: pad(array, pairs) for name, array in per_pair.items()} | {"cost": cost}
+    pairs = rows.shape, (_next_size(_PAIRS, len(rows)),)
+    values = pad(cost.values, *pairs, np.inf).astype(problem.dtype)
+    cost = altered(cost, rows=pad(rows, *pairs), cols=pad(columns, *pairs), values=values, shape=shape)
+    return shape, {name: pad(array, *pairs) for name, array in per_pair.items()} | {"cost": cost}
 
 
 def cropped_plan(problem: Problem, plan: Any) -> Any:
@@ -61,9 +59,10 @@ def cropped_plan(problem: Problem, plan: Any) -> Any:
     return np.asarray(plan)[: problem.shape[0], : problem.shape[1]]
 
 
-def pad(array: Any, shape: tuple[int, ...], filler: float = 0) -> np.ndarray:
-    padded = np.full(shape, filler, array.dtype) if filler else np.zeros(shape, array.dtype)
-    padded[tuple(map(slice, array.shape))] = array
+def pad(array: Any, given: tuple[int, ...], shape: tuple[int, ...], filler: float = 0) -> np.ndarray:
+    """The array, broadcast to the `given` shape, in the corner of a larger one."""
+    padded = np.full(shape, filler, array.dtype)
+    padded[tuple(map(slice, given))] = array
     return padded
 
 

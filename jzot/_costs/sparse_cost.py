@@ -40,7 +40,9 @@ class Axis:
 
     def rough_sum(self, terms: Array) -> Array:
         # XLA would otherwise start the sum from whatever is added to it later, which swallows small terms.
-        return lax.optimization_barrier(jnp.zeros((self.size, *terms.shape[1:]), terms.dtype).at[self.index].add(terms, **_UNCHECKED))
+        return lax.optimization_barrier(
+            jnp.zeros((self.size, *terms.shape[1:]), terms.dtype).at[self.index].add(terms, **_UNCHECKED)
+        )
 
     def sum(self, terms: Array) -> Array:
         rough = self.rough_sum(terms)

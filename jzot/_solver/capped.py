@@ -120,7 +120,9 @@ class CappedRows:
             full, free = self.cost.row_sum(Entries(Partial(Pairs.row_parts, self.pairs), source, target))
             return Filling(x, jnp.log(full), jnp.log(free) + source.extra)
 
-        rows, miss, passes = fill_rows(self.source, self.absorbed, measure, varying_like(last.rows.offset, (self.cost, offset)))
+        rows, miss, passes = fill_rows(
+            self.source, self.absorbed, measure, varying_like(last.rows.offset, (self.cost, offset))
+        )
         log_column = _log_column_sums(self.cost, self.pairs, *self._ends(rows.offset, offset))
         opened = self.frame.target.open
         lost = opened & ~jnp.isfinite(log_column)

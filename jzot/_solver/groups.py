@@ -145,8 +145,9 @@ def _label(key: Array, count: int) -> Array:
 
 
 def _crossing(kernel: Partial, bits: Array, pair: Pair, source: Node, target: Node) -> Array:
-    mass = source.scaling * (kernel(pair, source.kernel, target.kernel) * target.scaling)
-    return jnp.where(source.label != target.label, mass, 0)
+    # The mask comes first, or XLA would store the plan ahead of the loop over levels.
+    masked = jnp.where(source.label != target.label, source.scaling, 0)
+    return masked * kernel(pair, source.kernel, target.kernel) * target.scaling
 
 
 def _key(weight: Array, label: Array, bits: Array) -> Array:

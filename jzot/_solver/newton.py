@@ -74,7 +74,9 @@ class Newton:
 
 
 def _first_trust(dual: Dual) -> Trust:
-    return Trust(damping=jnp.array(0.03, dual.base.dtype), radius=jnp.array(4, dual.base.dtype), in_sample=jnp.array(True))
+    return Trust(
+        damping=jnp.array(0.03, dual.base.dtype), radius=jnp.array(4, dual.base.dtype), in_sample=jnp.array(True)
+    )
 
 
 def _step(dual: Dual, goal: Goal, state: tuple[Descent, Array]) -> tuple[Descent, Array]:
@@ -118,7 +120,9 @@ def _predict(dual: Dual, goal: Goal, point: Point, memory: Memory, budget: Array
         point.share,
         step,
         # Precision beyond the factor by which the error must still fall is wasted.
-        tolerance=jnp.maximum(jnp.where(sampled, 0.02, forcing), goal.tol / jnp.maximum(goal.shortfall(point), goal.tol + eps) / 2),
+        tolerance=jnp.maximum(
+            jnp.where(sampled, 0.02, forcing), goal.tol / jnp.maximum(goal.shortfall(point), goal.tol + eps) / 2
+        ),
         max_sweeps=jnp.minimum(_MOST_SWEEPS, budget),
         radius=memory.trust.radius,
         precondition=preconditioner(response, slope, groups),

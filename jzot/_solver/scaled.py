@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jzot._costs import Entries, Pair
-from jzot._solver.frame import Absorbed, Frame, kernel_entry, scaling_range
+from jzot._solver.frame import Frame, kernel_entry, scaling_range
 from jzot._solver.marginal import Marginal, log_or_zero
 from jzot._solver.response import Response
 from jzot._solver.rows import Answer, Shift
