@@ -81,11 +81,15 @@ def solve(
         arrays.check_shape("init", start, problem.target.shape, f"a target potential has shape {problem.target.shape}")
     problem = without_closure(problem)
 
-    def run(problem: Problem, start: Any) -> Solution:
-        options = {"method": method, "autodiff": autodiff, "progress": Listener(progress)}
-        return call_compiled(_solve, _without_default_gamma(problem), start, tol, max_iter, **options)
+    eager = _is_eager(tol, max_iter)
+    # An eager call must not compile anew for another gamma.
+    options = {"method": method, "autodiff": autodiff, "soft_targets": not eager and _has_soft_targets(problem)}
 
-    solution = eagerly(run, problem, start, (method, autodiff)) if _is_eager(tol, max_iter) else run(problem, start)
+    def run(problem: Problem, start: Any) -> Solution:
+        problem = _without_default_gamma(problem)
+        return call_compiled(_solve, problem, start, tol, max_iter, progress=Listener(progress), **options)
+
+    solution = eagerly(run, problem, start, (method, autodiff)) if eager else run(problem, start)
     if (status := concrete(solution.status)) is not None and int(status) != Status.CONVERGED:
         _speak_up(problem, start, solution, Status(int(status)), tol)
     return solution
@@ -108,6 +112,12 @@ def _is_eager(*arrays: Any) -> bool:
     return not is_traced(arrays, lax.stop_gradient(np.float32(0)))
 
 
+def _has_soft_targets(problem: Problem) -> bool:
+    """Whether it is known before tracing that the targets can take any totals."""
+    unlimited = problem.floor is None and problem.capacity is None and problem.pair_capacity is None
+    return unlimited and isinstance(problem.gamma, np.ndarray | np.generic) and bool(np.all(problem.gamma < np.inf))
+
+
 def _without_default_gamma(problem: Problem) -> Problem:
     """Sources that are known to be exact need no code for any other kind."""
     gamma = problem.source_gamma
@@ -119,13 +129,20 @@ def _without_default_gamma(problem: Problem) -> Problem:
 
 
 def _solve(
-    problem: Problem, init: Array | None, tol: Array, max_iter: Array, method: str, autodiff: str, progress: Listener
+    problem: Problem,
+    init: Array | None,
+    tol: Array,
+    max_iter: Array,
+    method: str,
+    autodiff: str,
+    soft_targets: bool,
+    progress: Listener,
 ) -> Solution:
     def compute(problem: Problem, init: Array | None, tol: Array, max_iter: Array) -> Solution:
         setup = Setup.of(problem)
         tol, init = jax.tree.map(lambda value: value.astype(setup.cost.dtype), (tol, init))
         problem, fixed, init, tol = lax.stop_gradient((problem, setup, init, tol))
-        loop = Loop(fixed, tol, max_iter, METHODS[method], progress)
+        loop = Loop(fixed, tol, max_iter, METHODS[method], soft_targets, progress)
         state, kernel = run_to_end(loop, init, screen(problem, fixed, init))
         point, record, *_ = state.descent
         reporter("solve", progress.value, tol)(record.iterations, point.residual, finished=True)

@@ -97,7 +97,7 @@ class Fill(NamedTuple):
 
 
 class CappedRows:
-    longest_move = 1e6
+    longest_move, sample_size = 1e6, 0
 
     def __init__(self, setup: Setup, source: Marginal, frame: Frame, temperature: Array | float):
         self.cost, self.source, self.frame = setup.cost, source, frame

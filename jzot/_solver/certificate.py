@@ -52,8 +52,9 @@ def proves_infeasible(setup: Setup, frame: Frame, tol: Array, rounded: Array) ->
         of_targets, other_size = reduce_together([received, abs(received)])
         return of_sources + of_targets - carried > tolerance * jnp.minimum(total, EACH_TOTAL * (size + other_size))
 
-    bounded = [side.exact.any() | side.limited for side in (source, target)]
-    return when(bounded[0] & bounded[1], test, jnp.array(False)) if not setup.limits_pairs else test(tol)
+    # It takes hard constraints on both sides, or on the pairs, to rule out every plan.
+    hard = [side.exact.any() | side.limited for side in (source, target)]
+    return when((hard[0] & hard[1]) | setup.limits_pairs, test, jnp.array(False))
 
 
 def _signed(side: Marginal, prices: Array) -> Array:

@@ -19,6 +19,7 @@ from jzot._tools.control import reduce_together
 
 # Each exact total and each limit is met to within this many times `tol` of its own size.
 EACH_TOTAL = 100
+_IMPRECISE, _DRIFTED = 1, 2
 
 
 class Point(NamedTuple):
@@ -31,15 +32,34 @@ class Point(NamedTuple):
     demand: Array  # what the targets ask for, over the plan's total
     total: Array  # the plan's total, over exp(log_scale)
     log_scale: Array
-    residual: Array
-    error: Array  # at most tol if the plan has converged: the residual, or the worst single total's part
+    imbalance: Array  # the L1 distance of the totals from their demand, over the plan's total
+    breach: Array  # the most that an exact total or a limit is missed by, relative to its own size
     longest_step: Array  # the most that a plain step would move a potential
-    imprecise: Array  # whether an offset has too few digits left, so that it must be absorbed
-    drifted: Array  # whether a scaling is so far from the frame that nothing else here holds
+    fault: Array  # 0, _IMPRECISE or _DRIFTED
 
     @property
     def share(self) -> Array:
         return self.column / self.total
+
+    @property
+    def residual(self) -> Array:
+        # Equal floats do not prove equal totals, so no residual is below one rounding.
+        return self.imbalance + jnp.finfo(self.imbalance.dtype).eps
+
+    @property
+    def error(self) -> Array:
+        """At most `tol` if the plan has converged. A tenth is kept in hand for the rounding of the plan."""
+        return jnp.maximum(self.residual, self.breach * (1.1 / EACH_TOTAL))
+
+    @property
+    def imprecise(self) -> Array:
+        """Whether an offset has too few digits left, so that it must be absorbed."""
+        return self.fault >= _IMPRECISE
+
+    @property
+    def drifted(self) -> Array:
+        """Whether a scaling is so far from the frame that nothing else here holds."""
+        return self.fault >= _DRIFTED
 
 
 class Dual:
@@ -78,10 +98,10 @@ class Dual:
 
     def blank(self, offset: Array) -> Point:
         """A point that has not been evaluated, to start a loop from."""
-        zero, zeros, no = jnp.zeros((), offset.dtype), jnp.zeros_like(offset), jnp.array(False)
+        zero, zeros = jnp.zeros((), offset.dtype), jnp.zeros_like(offset)
         vectors = dict.fromkeys(("log_column", "column", "demand"), zeros)
-        scalars = dict.fromkeys(("log_scale", "residual", "error", "longest_step"), zero)
-        return Point(offset, self.rows.blank(), total=zero + 1, imprecise=no, drifted=no, **vectors, **scalars)
+        scalars = dict.fromkeys(("log_scale", "imbalance", "breach", "longest_step", "fault"), zero)
+        return Point(offset, self.rows.blank(), total=zero + 1, **vectors, **scalars)
 
     def evaluate(self, offset: Array, nearby: Point | None = None) -> tuple[Point, Array | int]:
         """The point at this offset, and the sweeps that it took beyond one."""
@@ -100,15 +120,13 @@ class Dual:
         share = answer.column * (1 / total)
         demand = jnp.exp(jnp.minimum(target.log_demand(potential, log_column) - log_scale, 2.5 * self.range)) / total
         step = target.step(potential, log_column)
-        # 2 marks a column that the frame has lost, and 1 an offset that has grown imprecise.
-        fault = jnp.where(answer.lost, 2, (abs(offset) > precise_range(target, potential)).astype(total.dtype))
-        residual, longest_step, breach, fault = reduce_together(
-            [abs(share - demand)], [abs(step), target.breach(log_column), fault]
+        imprecise = abs(offset) > precise_range(target, potential)
+        faults = jnp.where(answer.lost | answer.drifted, _DRIFTED, _IMPRECISE * imprecise.astype(total.dtype))
+        imbalance, longest_step, breach, fault = reduce_together(
+            [abs(share - demand)], [abs(step), target.breach(log_column), faults]
         )
         if answer.unmet is not None:
-            residual, breach = residual + answer.unmet[0] / total, jnp.maximum(breach, answer.unmet[1])
-        # Equal floats do not prove equal totals, so no residual is below one rounding.
-        residual = residual + limits.eps
+            imbalance, breach = imbalance + answer.unmet[0] / total, jnp.maximum(breach, answer.unmet[1])
         point = Point(
             offset=offset,
             sweep=answer.sweep,
@@ -117,11 +135,10 @@ class Dual:
             demand=demand,
             total=total,
             log_scale=log_scale,
-            residual=residual,
-            error=jnp.maximum(residual, breach * (1.1 / EACH_TOTAL)),
+            imbalance=imbalance,
+            breach=breach,
             longest_step=longest_step,
-            imprecise=fault > 0,
-            drifted=answer.drifted | (fault > 1),
+            fault=fault,
         )
         return point, answer.extra_sweeps
 

@@ -49,6 +49,7 @@ class Loop:
     tol: Array
     max_iter: Array
     method: Method = dataclasses.field(metadata={"static": True})
+    soft_targets: bool = dataclasses.field(metadata={"static": True})  # known to take any total: no proof is needed
     progress: Listener = dataclasses.field(metadata={"static": True})
 
     def run(self, state: State, kernel: Array | None) -> tuple[State, Array | None]:
@@ -120,12 +121,13 @@ class Loop:
     def absorb(self, state: State) -> State:
         """Move the offset into a frame that is fitted to the cost, and note what the passes over the cost reveal."""
         setup, dual, (point, record, outcome, memory) = self.setup, self.dual(state, None), state.descent
+        centre, distance = reduce_together([point.demand * (dual.base + point.offset)], [abs(point.offset)])
         annealing, stalled = state.annealing, outcome == Outcome.STALLED
         if self.method.accelerated:
-            annealing = annealing.after(abs(point.offset).max(), stalled | (outcome == Outcome.SETTLED))
+            annealing = annealing.after(distance, stalled | (outcome == Outcome.SETTLED))
         temperature = jnp.where(state.verdict.status == RUNNING, annealing.temperature, 1)
 
-        level = jnp.where(point.drifted, 0, dual.centre(point)) if dual.levelled else 0
+        level = jnp.where(point.drifted, 0, centre) if dual.levelled else 0
         move = dual.epsilon * (jnp.where(stalled, record.best_offset, point.offset) - level)
         frame, bad_rows = Frame.fitted(setup, state.frame.target.base + move, temperature)
         frame = dual.rows.adopt(frame, point.sweep)
@@ -184,6 +186,8 @@ class Loop:
         )
         invalid, no_target = reduce_together(maxima=[bad_rows.astype(dtype), no_target])
         stranded = no_target + reduce_together(maxima=[no_source])[0] > 0
-        infeasible = stranded | proves_infeasible(setup, frame, self.tol, rounded=state.frames % 2 == 1)
+        infeasible = stranded
+        if not self.soft_targets:
+            infeasible |= proves_infeasible(setup, frame, self.tol, rounded=state.frames & 1 == 1)
         status = jnp.where(infeasible, Status.INFEASIBLE, state.verdict.status)
         return Verdict(jnp.where(invalid > 0, Status.INVALID_INPUT, status).astype(jnp.int32), stranded)

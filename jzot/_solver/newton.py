@@ -31,7 +31,7 @@ class Trust(NamedTuple):
 
     damping: Array
     radius: Array  # the most that a prediction may move a potential
-    in_sample: Array  # whether a sample of the rows may stand for all of them, where the kernel offers one
+    in_sample: Array | None  # whether a sample of the rows may stand for all of them; None if none is offered
 
 
 class Memory(NamedTuple):
@@ -74,9 +74,8 @@ class Newton:
 
 
 def _first_trust(dual: Dual) -> Trust:
-    return Trust(
-        damping=jnp.array(0.03, dual.base.dtype), radius=jnp.array(4, dual.base.dtype), in_sample=jnp.array(True)
-    )
+    in_sample = jnp.array(True) if dual.rows.sample_size else None
+    return Trust(damping=jnp.array(0.03, dual.base.dtype), radius=jnp.array(4, dual.base.dtype), in_sample=in_sample)
 
 
 def _step(dual: Dual, goal: Goal, state: tuple[Descent, Array]) -> tuple[Descent, Array]:
@@ -132,9 +131,9 @@ def _predict(dual: Dual, goal: Goal, point: Point, memory: Memory, budget: Array
     return prediction, Memory(memory.trust, groups, since + sweeps)
 
 
-def _sampled(response: Response, trusted: Array, needed: Array) -> tuple[Callable[[Array], Array], Array]:
+def _sampled(response: Response, trusted: Array | None, needed: Array) -> tuple[Callable[[Array], Array], Array]:
     """P from a sample of the rows, which takes no sweep, if it is trusted and the kernel offers one; and whether so."""
-    if not response.kernel.sample_size or response.fixed is not None:
+    if trusted is None:
         return response, jnp.array(False)
 
     def complement(_: Array) -> Array:
@@ -195,7 +194,7 @@ def _revised(trust: Trust, start: Point, trial: Trial, predicted: Array, longest
     # Near the optimum, a step that does not halve the error has a poor model behind it.
     slow = (start.residual < 0.1) & (trial.point.error > start.error / 2)
     return Trust(
-        in_sample=trust.in_sample & ~slow & (trial.retreats < 2),
+        in_sample=None if trust.in_sample is None else trust.in_sample & ~slow & (trial.retreats < 2),
         damping=jnp.clip(jnp.maximum(damping, enough), 1e-8, 1e4),
         radius=jnp.where(failed, jnp.maximum(2, length), jnp.clip(2 * length, trust.radius, longest_move)),
     )

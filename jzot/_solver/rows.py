@@ -47,6 +47,10 @@ class Plan(Protocol):
 class Rows(Protocol):
     longest_move: float  # of a potential in one step, beyond which a frame cannot follow it
 
+    @property
+    def sample_size(self) -> int:
+        """That of the kernel in their `response`."""
+
     def blank(self) -> Any:
         """A sweep to start from."""
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jzot._costs import Entries, Pair
+from jzot._costs import Entries, Kernel, Pair
 from jzot._solver.frame import Frame, kernel_entry, scaling_range
 from jzot._solver.marginal import Marginal, log_or_zero
 from jzot._solver.response import Response
@@ -39,11 +39,18 @@ class ScaledRows:
     def __init__(self, setup: Setup, source: Marginal, frame: Frame, temperature: Array | float, fitted: Array | bool):
         self.cost, self.source, self.frame, self.fitted = setup.cost, source, frame, fitted
         self.entries = frame.kernel(setup.epsilon, temperature)
-        self.kernel = setup.cost.kernel(self.entries)
         self.epsilon, self.log_unit = setup.epsilon * temperature, jnp.log(setup.unit)
         self.range = scaling_range(setup.cost.dtype)
         self.longest_move = self.range / 2
         self.rule, self.log_scale = self._rule()
+
+    @property
+    def kernel(self) -> Kernel:
+        return self.cost.kernel(self.entries)
+
+    @property
+    def sample_size(self) -> int:
+        return self.kernel.sample_size
 
     def _rule(self) -> tuple[Rule, Array]:
         source, absorbed = self.source, self.frame.source
@@ -98,7 +105,7 @@ class ScaledRows:
     def answer(self, offset: Array, last: Sweep) -> Answer:
         log_scaling, root = self._log_scaling(offset), self._root_scaling(offset)
         rows, _, sums = self.kernel.sweep(root * root, self._row_scaling, self.rule)
-        drifted = any_of((rows != self._in_range(rows)) & (self.rule.weight > 0))
+        drifted = any_of((rows != self._in_range(rows)) & (self.rule.weight > 0), rows.dtype)
         # A plain frame can lose a whole column to underflow, or hide a target that nobody reaches.
         least = jnp.where(self.frame.target.open & ~jnp.asarray(self.fitted), math.exp(-2.2 * self.range), 0)
         lost = ~(sums >= least.astype(sums.dtype)) | (log_scaling > self.range)

@@ -21,7 +21,7 @@ def screen(problem: Problem, setup: Setup, init: Array | None) -> Verdict:
     """The faults that masses and limits show. Those in the cost are found when a frame is fitted to it."""
     source, target = sides_of(problem)
     dtype, limits = setup.cost.dtype, jnp.finfo(setup.cost.dtype)
-    valid = _all([good for _, _, good, _ in ranges(problem, init)]) & setup.cost.well_formed()
+    valid = _all([good for _, _, good, _ in ranges(problem, init)], dtype) & setup.cost.well_formed()
 
     supply, smallest_source = reduce_together([source.mass.astype(dtype)], [-source.smallest.astype(dtype)])
     demand, smallest_target = reduce_together([target.mass.astype(dtype)], [-target.smallest.astype(dtype)])
@@ -37,11 +37,13 @@ def screen(problem: Problem, setup: Setup, init: Array | None) -> Verdict:
     return Verdict(jnp.where(valid, status, Status.INVALID_INPUT).astype(jnp.int32), ~valid | impossible)
 
 
-def _all(conditions: list[Array]) -> Array:
+def _all(conditions: list[Array], dtype: jnp.dtype) -> Array:
     by_shape: dict[tuple[int, ...], Array] = {}
     for condition in conditions:
         by_shape[condition.shape] = by_shape.get(condition.shape, True) & condition
-    return ~functools.reduce(jnp.logical_or, (any_of(~good) if good.ndim else ~good for good in by_shape.values()))
+    return ~functools.reduce(
+        jnp.logical_or, (any_of(~good, dtype) if good.ndim else ~good for good in by_shape.values())
+    )
 
 
 def _outside_limits(side: Terms) -> Array:

@@ -90,11 +90,9 @@ def reduce_together(sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) ->
     return lax.reduce(vectors, starts, combine, (0,))
 
 
-def any_of(flags: Array) -> Array:
-    """`flags.any()` for a vector, in one kernel if it is short."""
-    if len(flags) > _LONGEST_JOINT_REDUCTION:
-        return flags.any()
-    return reduce_together(maxima=[flags.astype(jnp.float32)] * 2)[0] > 0
+def any_of(flags: Array, dtype: Any) -> Array:
+    """`flags.any()` for a vector. If it is short, this shares its kernels with the other maxima of that dtype."""
+    return flags.any() if len(flags) > _LONGEST_JOINT_REDUCTION else flags.astype(dtype).max() > 0
 
 
 def nan_if(condition: Array, dtype: Any) -> Array:
