@@ -75,10 +75,12 @@ class Solution:
         transport_cost: The sum of plan times cost.
         source_marginal: The plan's row sums.
         target_marginal: The plan's column sums.
-        source_potential: f in `plan = prior * exp((f + g - cost) / epsilon)`; `-inf` for a source of no mass.
+        source_potential: f in `plan = min(pair_capacity, prior * exp((f + g - cost) / epsilon))`; `-inf` for a source
+            of no mass. Potentials have no finite limit where the constraints force allowed pairs to be empty.
         target_potential: g likewise. Pass it as `init` to start a nearby problem from here.
         status: A `Status`, as an integer array.
-        converged: Whether the plan meets `tol`.
+        converged: Whether `residual` is at most `tol`, and each exact total and each limit holds to 100 `tol` of its
+            own size.
         iterations: The sweeps used. A sweep is one product with the kernel and one with its transpose.
         residual: The L1 violation of the optimality conditions, over the plan's total mass.
     """

@@ -1,10 +1,14 @@
 """Every code block runs, and the manual covers the API."""
 
+import ast
+import dataclasses
 import doctest
 import inspect
 import pathlib
 import pkgutil
 import re
+import textwrap
+from typing import NamedTuple
 
 import jax
 import pytest
@@ -13,6 +17,7 @@ import jzot
 
 ROOT = pathlib.Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PUBLIC = [*jzot.__all__, *(f"plot.{name}" for name in jzot.plot.__all__), "Problem.replace", "Problem.labelled"]
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning:ot")
@@ -33,11 +38,39 @@ def test_docstrings(float32):
     assert tried and not failed
 
 
-def test_every_public_name_is_documented_with_its_arguments():
-    page = (ROOT / "docs" / "api.md").read_text()
-    for name in jzot.__all__ + [f"plot.{name}" for name in jzot.plot.__all__]:
-        value = pkgutil.resolve_name(f"jzot:{name}")
-        entry = re.search(rf"`{name}(\(.*?\))?`", page)
-        assert value.__doc__ and entry
-        if entry[1]:
-            assert re.findall(r"(?:\(|, )\**(\w+)", entry[1]) == list(inspect.signature(value).parameters)
+def written_docstring(value):
+    """The one in the source. Dataclasses and named tuples make up a `__doc__` if they have none."""
+    tree = ast.parse(textwrap.dedent(inspect.getsource(value)))
+    return ast.get_docstring(tree if inspect.ismodule(value) else tree.body[0])
+
+
+def test_an_automatic_docstring_does_not_count():
+    @dataclasses.dataclass
+    class Record:
+        value: int
+
+    class Row(NamedTuple):
+        value: int
+
+    assert all(bare.__doc__ and not written_docstring(bare) for bare in (Record, Row))
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_public_name_is_documented_with_its_arguments_or_fields(name):
+    value, page = pkgutil.resolve_name(f"jzot:{name}"), (ROOT / "docs" / "api.md").read_text()
+    assert written_docstring(value)
+    if inspect.isfunction(value) or name in ("Problem", "Sparse", "Pairwise"):
+        listed = re.findall(r"(?:\(|, )\**(\w+)", re.search(rf"`{name}(\(.*?\))`", page)[1])
+        assert listed == [argument for argument in inspect.signature(value).parameters if argument != "self"]
+    else:
+        entry = re.search(rf"^(\| )?`{name}`.*", page, re.MULTILINE)[0]
+        fields = [field for field in inspect.get_annotations(value) if not field.startswith("_")]
+        assert [field for field in fields if f"`{field}`" not in entry] == []
+
+
+def test_the_readme_lists_every_page_and_the_gallery_every_example():
+    readme, gallery = PAGES[0].read_text(), (ROOT / "docs" / "gallery.md").read_text()
+    for page in PAGES[1:]:
+        assert f"(docs/{page.name})" in readme
+    for example in (ROOT / "examples").glob("*.py"):
+        assert f"(../examples/{example.name})" in gallery and f"(pictures/{example.stem}.png)" in gallery

@@ -14,6 +14,12 @@ NUMBER = r"(-?[\d.]+(?:e[-+]\d+)?)"
 RUNS = {
     "ev_charging.py": ("--cars=500", rf"need {NUMBER} and receive {NUMBER}\.", lambda need, got: need == got),
     "hidden_tariffs.py": ("--districts=100", rf"in a tariff: {NUMBER}", lambda error: error < 1),
+    "gravity_table.py": ("--regions=15", rf"largest miss is {NUMBER}", lambda miss: miss < 4),
+    "flow_matching.py": (
+        "--steps=150",
+        rf"Without the mask: {NUMBER}%.*With the mask: {NUMBER}%",
+        lambda unmasked, masked: unmasked < 20 and masked > 90,
+    ),
     "digits_metric.py": ("--steps=100", rf"before: {NUMBER}%.*after: {NUMBER}%", lambda old, new: new > old + 5),
     "smart_charging.py": (
         "--cars=300",
@@ -34,14 +40,21 @@ def run(script, arguments, folder):
     return result.stdout
 
 
-@pytest.mark.parametrize("script", sorted(path.name for path in EXAMPLES.glob("*.py")))
+@pytest.mark.parametrize(
+    "script",
+    [
+        pytest.param(path.name, marks=() if path.name == "ev_charging.py" else pytest.mark.slow)
+        for path in sorted(EXAMPLES.glob("*.py"))
+    ],
+)
 def test_example(script, tmp_path):
     arguments, pattern, holds = RUNS[script]
     output = run(script, arguments, tmp_path)
     assert holds(*map(float, re.search(pattern, output, re.DOTALL).groups()))
-    assert script == "two_processes.py" or (tmp_path / script).with_suffix(".png").exists()
+    assert (tmp_path / script).with_suffix(".png").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("script", "arguments", "expected"),
     [
@@ -49,6 +62,12 @@ def test_example(script, tmp_path):
         ("overheads.py", "--shrink=1000", "london's memory"),
         ("scale.py", "--form=sparse --sources=500", "times SciPy's"),
         ("scale.py", "--form=pairwise --sources=200", "200 x 200"),
+        ("fitting.py", "--shrink=7", "Largest relative difference"),
+        ("charging.py", "--shrink=30", r"\| none \|"),
+        ("training.py", "--shrink=50 --only=divergence", r"\| epsilon 0.5 std \|.* times"),
+        ("training.py", "--shrink=50 --only=sweep", r"\| 512 dimensions \|.* times"),
+        ("stress.py", "bands --problems=4", r"\| bands \| float64 \| 2 \| 0 \| 0 \| 0 \|"),
+        ("first_call.py", "--measure jzot solve", rf"^{NUMBER}$"),
     ],
 )
 def test_benchmark(script, arguments, expected, tmp_path):
