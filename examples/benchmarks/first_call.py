@@ -1,4 +1,4 @@
-"""How long the first call takes, beside OTT-JAX. Each measurement has a fresh process, and the best of several counts."""
+"""How long the first call takes, beside OTT-JAX. Each measurement has a fresh process, and the best counts."""
 
 import argparse
 import subprocess

@@ -1,4 +1,4 @@
-"""What jzot costs beyond the arithmetic: against one `exp`, in memory, for gradients, to compile and to call."""
+"""What jzot costs beyond the arithmetic: against one `exp`, in memory, for gradients and to call."""
 
 import argparse
 import functools
@@ -48,20 +48,17 @@ def main():
     header("Measure", "Result")
 
     problem = problem_of("gradient", shrink)
-    runs = {"solve": bound(plan, problem)}
-    row("First call", duration(timed(runs["solve"])[0]))
-    jax.clear_caches()
-    runs["objective"] = bound(objective_gradient, problem)
-    row("First gradient of the objective", duration(timed(runs["objective"])[0]))
-    jax.clear_caches()
-    runs["plan"] = bound(plan_gradient, problem, jax.random.normal(jax.random.key(0), problem.shape))
-    row("First gradient of the plan", duration(timed(runs["plan"])[0]))
+    weights = jax.random.normal(jax.random.key(0), problem.shape)
+    runs = {"solve": bound(plan, problem), "objective": bound(objective_gradient, problem)}
+    runs["plan"] = bound(plan_gradient, problem, weights)
     times = best(runs)
     for name in ("objective", "plan"):
         row(f"Gradient of the {name}, in solves", f"{times[name] / times['solve']:.2f}")
 
     tiny = jzot.Problem(**workloads.clouds(4, 3, epsilon=1, gamma=1))
-    row("Repeated eager call, 4 x 3", duration(best({"call": lambda: jzot.solve(tiny).plan})["call"]))
+    jzot.solve(tiny)
+    row("Eager call, 4 x 3, padded", duration(min(timed(lambda: jzot.solve(tiny).plan)[0] for _ in range(1000))))
+    row("Eager call, 4 x 3, after 2,000", duration(best({"call": lambda: jzot.solve(tiny).plan})["call"]))
 
     london, tenth = problem_of("london", shrink), problem_of("london", 10 * shrink)
     runs = {"london": bound(plan, london), "exp": bound(jnp.exp, london.cost)}

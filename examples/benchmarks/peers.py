@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import ot
+import regot
+import workloads
 from ott.geometry.geometry import Geometry
 from ott.problems.linear.linear_problem import LinearProblem
 from ott.solvers.linear.acceleration import Momentum
@@ -24,11 +26,15 @@ POT_METHODS = {
 }
 
 
+def _pull(gamma):
+    return 1.0 if gamma == np.inf else gamma / (1 + gamma)
+
+
 def _textbook(iterations, cost, source, target, allowed, epsilon, gamma):
     kernel = jnp.where(allowed, jnp.exp(-cost / epsilon), 0)
 
     def sweep(_, d2):
-        return (target / ((source / (kernel @ d2)) @ kernel)) ** (gamma / (1 + gamma))
+        return (target / ((source / (kernel @ d2)) @ kernel)) ** _pull(gamma)
 
     d2 = jax.lax.fori_loop(0, iterations, sweep, jnp.ones_like(target))
     return (source / (kernel @ d2))[:, None] * kernel * d2
@@ -36,7 +42,7 @@ def _textbook(iterations, cost, source, target, allowed, epsilon, gamma):
 
 def _ott_problem(cost, source, target, allowed, epsilon, gamma):
     geometry = Geometry(jnp.where(allowed, cost, jnp.inf), epsilon=epsilon)
-    return LinearProblem(geometry, source, target, tau_b=gamma / (1 + gamma))
+    return LinearProblem(geometry, source, target, tau_b=_pull(gamma))
 
 
 def _ott(options, iterations, **arguments):
@@ -54,10 +60,13 @@ def _ott(options, iterations, **arguments):
 
 def _pot(method, iterations, cost, source, target, allowed, epsilon, gamma):
     def one(cost, source, target):
+        if gamma == np.inf:
+            cost = np.where(allowed, cost, np.inf)
+            return ot.sinkhorn(source, target, cost, epsilon, method, numItermax=iterations, stopThr=0, warn=False)
         options = {"method": method, "c": allowed, "numItermax": iterations, "stopThr": 0}
         return ot.sinkhorn_unbalanced(source, target, cost, epsilon, (np.inf, gamma * epsilon), **options)
 
-    return one(cost, source, target) if cost.ndim == 2 else list(map(one, cost, source, target))
+    return one(cost, source, target) if source.ndim == 1 else [one(*x) for x in workloads.members(cost, source, target)]
 
 
 def _normalised(solver, iterations, source, target, **others):
@@ -72,7 +81,8 @@ def _compiled(solver, arguments):
     def run(iterations, cost, source, target, allowed):
         return solver(iterations, cost=cost, source=source, target=target, allowed=allowed, **weights)
 
-    run = jax.jit(jax.vmap(run, (None, 0, 0, 0, None)) if arguments["cost"].ndim == 3 else run)
+    axes = workloads.axes(arguments)
+    run = jax.jit(jax.vmap(run, (None, *axes)) if axes else run)
     return lambda iterations: run(iterations, *(arguments[name] for name in ("cost", "source", "target", "allowed")))
 
 
@@ -105,8 +115,21 @@ def pot_solvers(arguments):
     return {
         name: functools.partial(each, **arguments)
         for label, method in POT_METHODS.items()
+        if arguments["gamma"] < np.inf or label != "translation-invariant"
         for name, each in _scalings(f"POT {label}", functools.partial(_pot, method), arguments)
     }
+
+
+def regot_solvers(cost, source, target, allowed, epsilon, gamma):
+    """RegOT's Newton methods, which take balanced problems with no mask."""
+    if gamma < np.inf or not allowed.all():
+        return {}
+    cost = np.asfortranarray(cost)
+
+    def run(method, iterations):
+        return getattr(regot, f"sinkhorn_{method}")(cost, source, target, epsilon, tol=0, max_iter=iterations).plan
+
+    return {f"RegOT {method}": functools.partial(run, method) for method in ("newton", "sparse_newton", "ssns", "splr")}
 
 
 def ott_gradients(name, iterations, on_device, weights):
@@ -114,7 +137,12 @@ def ott_gradients(name, iterations, on_device, weights):
     options = dict(ott_options())[name] | dict.fromkeys(("min_iterations", "max_iterations"), -(-iterations // 10) * 10)
 
     def loss(cost, **implicit):
-        return jnp.vdot(Sinkhorn(**options, **implicit)(_ott_problem(**on_device | {"cost": cost})).matrix, weights)
+        def plan(*arrays):
+            problem = _ott_problem(*arrays, on_device["epsilon"], on_device["gamma"])
+            return Sinkhorn(**options, **implicit)(problem).matrix
+
+        axes, others = workloads.axes(on_device), (on_device[key] for key in ("source", "target", "allowed"))
+        return jnp.vdot((jax.vmap(plan, axes) if axes else plan)(cost, *others), weights)
 
     losses = {"implicit": loss, "unrolled": functools.partial(loss, implicit_diff=None)}
     return {

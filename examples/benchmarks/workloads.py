@@ -47,7 +47,21 @@ def band(n, half_width, epsilon, seed=0):
     return _arguments(cost, np.bincount(rows, hidden), np.bincount(columns, hidden), None, epsilon, np.inf)
 
 
-# Each is (builder, m, n, epsilon, gamma).
+def unmasked(m, n, epsilon):
+    """Plain balanced transport, which is all that some peers can state."""
+    return clouds(m, n, epsilon, np.inf) | {"allowed": np.ones((m, n), bool)}
+
+
+def stored_band(m, n, epsilon):
+    """`band` as a dense cost and a mask, for peers that have no sparse costs."""
+    arguments = band(n, 2, epsilon)
+    rows, columns, values, shape = arguments["cost"]
+    cost, allowed = np.zeros(shape), np.zeros(shape, bool)
+    cost[rows, columns], allowed[rows, columns] = values, True
+    return arguments | {"cost": cost, "allowed": allowed}
+
+
+# Each is (builder, m, n, epsilon), and then gamma unless it is infinite.
 WORKLOADS = {
     "paper": (charging, 10_000, 10, 1.99, 1.005),
     "london": (charging, 2_500_000, 10, 1.99, 1.005),
@@ -55,17 +69,34 @@ WORKLOADS = {
     "square": (clouds, 2000, 2000, 1e-2, 1e2),
     "sharp": (clouds, 500, 500, 1e-3, 1e3),
     "razor": (clouds, 500, 500, 1e-4, 1e4),
+    "balanced": (unmasked, 500, 500, 1e-3),
+    "band": (stored_band, 500, 500, 0.1),
     "batch": (clouds, 32, 32, 0.02, 10.0),
+    "shared": (clouds, 200, 200, 0.02, 10.0),
     "gradient": (clouds, 1000, 1000, 1e-2, 1e2),
+    "batch-gradient": (clouds, 32, 32, 0.02, 10.0),
 }
-BATCH = 1024
+# The members of each `vmap`, and the arguments in which they differ.
+BATCHES = dict.fromkeys(("batch", "batch-gradient"), (1024, ("cost", "source", "target")))
+BATCHES["shared"] = 256, ("source", "target")
 
 
 def build(name, shrink=1):
-    """A workload, with sizes above 50 divided by `shrink`. The batch's arrays have a leading axis."""
+    """A workload, with sizes above 50 divided by `shrink`. In a batch, the arrays that differ have a leading axis."""
     builder, m, n, *weights = WORKLOADS[name]
     m, n = (max(size // shrink, min(size, 50)) for size in (m, n))
-    if name != "batch":
+    if name not in BATCHES:
         return builder(m, n, *weights)
-    members = [builder(m, n, *weights, seed) for seed in range(max(2, BATCH // shrink))]
-    return members[0] | {key: np.stack([member[key] for member in members]) for key in ("cost", "source", "target")}
+    count, differing = BATCHES[name]
+    members = [builder(m, n, *weights, seed) for seed in range(max(2, count // shrink))]
+    return members[0] | {key: np.stack([member[key] for member in members]) for key in differing}
+
+
+def axes(arguments):
+    """The `in_axes` of the cost, the masses and the mask, or None if the workload is one problem."""
+    return (0 if arguments["cost"].ndim == 3 else None, 0, 0, None) if arguments["source"].ndim == 2 else None
+
+
+def members(cost, source, target):
+    """The cost and the masses of each problem in a batch."""
+    return zip(np.broadcast_to(cost, (len(source), *cost.shape[-2:])), source, target, strict=True)

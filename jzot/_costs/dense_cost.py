@@ -91,8 +91,8 @@ class DenseCost:
             return array.mT if tall else array
 
         stored = self.cost, self.allowed, self.prior, self.capacity
-        stored = jax.tree.map(lambda array: arrange(array) if array.ndim else array, stored)
-        pair = pairs(*stored, self.known, self.dtype)
+        cost, allowed, prior, capacity = jax.tree.map(lambda array: arrange(array) if array.ndim else array, stored)
+        pair = pairs(cost, allowed, prior, capacity, self.known, self.dtype)
         sources = jax.tree.map(lambda vector: arrange(vector[:, None]), entries.sources)
         values = entries.function(pair, sources, jax.tree.map(arrange, entries.targets))
         return DenseKernel(values, tall, blocks)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jzot._fit.likelihood import Likelihood, Outcome, each, log_plan_at
+from jzot._fit.likelihood import Evaluation, Likelihood, each, log_plan_at
 from jzot._fit.model import Model
 from jzot._fit.parameters import Params
 from jzot._fit.search import Search, Stopping
@@ -32,7 +32,7 @@ class _State(NamedTuple):
     optimizer: Any
     loss: Array
     gradient: Params
-    outcome: Outcome
+    outcome: Evaluation
     iterations: Array
     idle: Array  # steps in a row that changed nothing
 
@@ -52,7 +52,7 @@ def descend(
     model: Model,
     likelihood: Likelihood,
     params: Params,
-    start: Outcome,
+    start: Evaluation,
     stopping: Stopping,
     report: Callable[..., None],
     optimizer: optax.GradientTransformation | None,
@@ -66,7 +66,7 @@ def _descend(
     model: Model,
     likelihood: Likelihood,
     params: Params,
-    start: Outcome,
+    start: Evaluation,
     stopping: Stopping,
 ) -> Search:
     dtype = likelihood.observed.dtype
@@ -76,7 +76,7 @@ def _descend(
     scales = units if optimizer is None else jax.tree.map(jnp.ones_like, params)
     optimizer = optax.with_extra_args_support(_lbfgs(dtype) if optimizer is None else optimizer)
 
-    def loss(scaled: Params, potential: Numbers) -> tuple[Array, Outcome]:
+    def loss(scaled: Params, potential: Numbers) -> tuple[Array, Evaluation]:
         return likelihood.loss(make_problem(jax.tree.map(jnp.multiply, scaled, scales)), potential)
 
     def residual(state: _State) -> Array:

@@ -12,7 +12,7 @@ from jax import Array
 from jzot._costs.matrices import MatrixLike
 from jzot._fit.first_order import check_optimizer, descend
 from jzot._fit.identification import FAINT, Separation, resolution
-from jzot._fit.likelihood import Likelihood, Outcome
+from jzot._fit.likelihood import Evaluation, Likelihood
 from jzot._fit.linearisation import linearise
 from jzot._fit.model import Model
 from jzot._fit.observations import INFINITE_FEATURE, read_likelihood
@@ -83,7 +83,7 @@ def fit(
         check_optimizer(optimizer, params)
     model = Model.of(make_problem, params)
     problem = model.problem(params)
-    likelihood, start = read_likelihood(problem, model.aligned("observed", observed)), Outcome.start(problem)
+    likelihood, start = read_likelihood(problem, model.aligned("observed", observed)), Evaluation.start(problem)
     dtypes = [problem.dtype, *(leaf.dtype for leaf in model.layout.leaves)]
     stopping = _stopping(tol, max_iter, problem.dtype, single=np.float32 in dtypes)
     report = reporter("fit", progress, jax.device_put(stopping.tol))

@@ -13,7 +13,7 @@ from jzot._costs.listing import stored_size
 from jzot._costs.matrices import MatrixLike
 from jzot._costs.stored import stored_values, with_stored_costs
 from jzot._fit.identification import Effects, Separation, resolution, spectrum, triangle
-from jzot._fit.likelihood import Outcome
+from jzot._fit.likelihood import Evaluation
 from jzot._fit.linearisation import Linearisation, linearise
 from jzot._fit.model import Model
 from jzot._fit.observations import INFINITE_FEATURE, members, read_likelihood, read_pairs, used_pairs
@@ -68,7 +68,7 @@ def summary(
     used = np.stack([used_pairs(member).allowed for _, member in members(problem)]).ravel()
     groups = None if clusters is None else _read_clusters(problem, model.aligned("clusters", clusters), used)
 
-    local = linearise(likelihood, problem, model.slopes(params), Outcome.start(problem).potential).on_host()
+    local = linearise(likelihood, problem, model.slopes(params), Evaluation.start(problem).potential).on_host()
     _check(local)
     total, least = float(likelihood.total), resolution(problem.dtype)
     effects, separation = Effects.of(local, least), Separation.of(local, least)

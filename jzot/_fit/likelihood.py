@@ -18,7 +18,7 @@ from jzot._solution import Solution, Status
 from jzot._solve import solve
 
 
-class Outcome(NamedTuple):
+class Evaluation(NamedTuple):
     """How the solves of a batch of problems went."""
 
     potential: Numbers  # the targets', for the next solve to start from
@@ -26,7 +26,7 @@ class Outcome(NamedTuple):
     faintest: Numbers  # the least share of the observed total that a plan gives to an allowed pair with no flow
 
     @classmethod
-    def start(cls, problem: Problem) -> "Outcome":
+    def start(cls, problem: Problem) -> "Evaluation":
         status = np.array(Status.CONVERGED, np.int32)
         return cls(np.zeros(problem.target.shape, problem.dtype), status, np.zeros((), problem.dtype))
 
@@ -42,7 +42,7 @@ class Likelihood(NamedTuple):
         total = namespace(self).asarray(self.observed).sum()
         return namespace(total).where(total == 0, 1, total)
 
-    def loss(self, problem: Problem, init: Numbers) -> tuple[Array, Outcome]:
+    def loss(self, problem: Problem, init: Numbers) -> tuple[Array, Evaluation]:
         """KL(observed | plan) over the observed total."""
         problem = self.cleared(problem)
         solution, log_plan = each(solve_in_logs, problem, "reverse")(problem, init)
@@ -66,11 +66,11 @@ class Likelihood(NamedTuple):
         )
         return jnp.where(observed >= 0, terms, jnp.nan).sum() / self.total
 
-    def outcome(self, solution: Solution, log_plan: Array) -> Outcome:
+    def outcome(self, solution: Solution, log_plan: Array) -> Evaluation:
         enough = (solution.status <= Status.STALLED) & (solution.residual <= arrays.default_tolerance(log_plan.dtype))
         status = jnp.where(enough, int(Status.CONVERGED), solution.status).max().astype(jnp.int32)
         faintest = jnp.where((self.observed == 0) & (log_plan > -jnp.inf), log_plan, jnp.inf).min()
-        return Outcome(solution.target_potential, status, jnp.exp(faintest) / self.total)
+        return Evaluation(solution.target_potential, status, jnp.exp(faintest) / self.total)
 
 
 def each(function: Callable[..., Any], problem: Problem, *options: Any) -> Callable[..., Any]:

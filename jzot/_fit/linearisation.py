@@ -10,7 +10,7 @@ from jax import Array, lax
 from numpy.typing import DTypeLike
 
 from jzot._costs.stored import stored_values
-from jzot._fit.likelihood import Likelihood, Outcome, solve_in_logs
+from jzot._fit.likelihood import Evaluation, Likelihood, solve_in_logs
 from jzot._fit.model import Slopes, with_leaves
 from jzot._fit.parameters import namespace
 from jzot._inputs.arrays import Numbers
@@ -29,7 +29,7 @@ class Linearisation(NamedTuple):
     jacobian: Array  # of the log plan, with a column for each parameter, and zeros on forbidden pairs
     gross: Array  # the size that each column would have if its terms did not cancel, which sets its rounding
     plan: Array | Sparse
-    outcome: Outcome
+    outcome: Evaluation
 
     @property
     def weights(self) -> Array:

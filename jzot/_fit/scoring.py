@@ -16,7 +16,7 @@ from jax import lax
 from numpy.typing import DTypeLike
 
 from jzot._fit.identification import Effects, resolution, triangle
-from jzot._fit.likelihood import Likelihood, Outcome, solver_tolerance
+from jzot._fit.likelihood import Evaluation, Likelihood, solver_tolerance
 from jzot._fit.linearisation import Linearisation, linearise
 from jzot._fit.model import Model
 from jzot._fit.parameters import Params, namespace
@@ -39,7 +39,7 @@ class _Point(NamedTuple):
     effects: Effects
     sizes: Numbers  # each parameter's own effect on the log plan
     residual: Numbers
-    outcome: Outcome
+    outcome: Evaluation
 
     @classmethod
     def of(cls, vector: Numbers, local: Linearisation) -> "_Point":
@@ -87,7 +87,7 @@ def score(
     model: Model,
     likelihood: Likelihood,
     params: Params,
-    start: Outcome,
+    start: Evaluation,
     stopping: Stopping,
     report: Callable[..., None],
 ) -> Search:
@@ -113,7 +113,7 @@ def score(
     return Search(params, best.loss, best.residual, state.iterations, best.outcome, state.fading)
 
 
-def _start(vector: Numbers, outcome: Outcome) -> _State:
+def _start(vector: Numbers, outcome: Evaluation) -> _State:
     """A state whose first step only evaluates, so that a traced loop holds the solver once."""
 
     def filled(value: float, ndim: int = 0, dtype: DTypeLike = outcome.potential.dtype) -> Numbers:

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from jzot._fit.likelihood import Outcome
+from jzot._fit.likelihood import Evaluation
 from jzot._fit.parameters import Params
 from jzot._inputs.arrays import Numbers
 
@@ -18,5 +18,5 @@ class Search(NamedTuple):
     loss: Numbers  # per unit of observed mass
     residual: Numbers
     iterations: Numbers
-    outcome: Outcome
+    outcome: Evaluation
     fading: Numbers  # for each parameter, whether it has run off to where it has no effect

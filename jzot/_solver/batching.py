@@ -18,12 +18,11 @@ from jzot._solver.loop import Loop, Phase, State
 from jzot._solver.state import Verdict
 from jzot._tools.control import once
 
-Kernel = Array | None
 # Of kernels. From JAX 0.12, XLA compiles a small loop as one kernel; before, only a larger chunk hides its overheads.
 _CHUNK_BYTES = 2**13 if jax.__version_info__ >= (0, 12) else 2**18
 
 
-def _run(loop: Loop, init: Array | None, verdict: Verdict) -> tuple[State, Kernel]:
+def _run(loop: Loop, init: Array | None, verdict: Verdict) -> tuple[State, Array | None]:
     state = loop.start(init, verdict)
     return loop.run(state, loop.first_kernel(init))
 
@@ -64,7 +63,7 @@ def _chunk_size(loop: Loop, batched: Loop, size: int) -> int:
 
 
 def _map(function: Callable[..., Any], arguments: Any, batched: Any, size: int, chunk: int) -> Any:
-    """`vmap` over the batched leaves, a chunk at a time. The last chunk overlaps the one before, and needs no padding."""
+    """`vmap` over the batched leaves, a chunk at a time. The last overlaps the one before, to need no padding."""
     axes = jax.tree.map(lambda flag: 0 if flag else None, batched)
     mapped = jax.vmap(function, axes, axis_size=chunk)
     if chunk == size:

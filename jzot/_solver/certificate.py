@@ -29,7 +29,7 @@ def proves_infeasible(setup: Setup, frame: Frame, tol: Array, rounded: Array) ->
     def test(_: Array) -> Array:
         cost, tolerance = setup.cost, jnp.maximum(tol, arrays.rounding(target.mass))
         prices = _signed(target, frame.target.base)
-        if not (source.gamma is None and not setup.limits_pairs):
+        if source.gamma is not None:
             # A source without a bound can supply any total over a pair without a capacity.
             unbounded = frame.source._replace(base=(source.most == jnp.inf).astype(prices.dtype))
             supplied = cost.column_max(Entries(Partial(_source_price), unbounded, frame.target), -jnp.inf) > 0
@@ -42,7 +42,7 @@ def proves_infeasible(setup: Setup, frame: Frame, tol: Array, rounded: Array) ->
 
         targets = frame.target._replace(base=scaled(prices))
         answers = -cost.row_max(Entries(Partial(_target_price), frame.source, targets), -jnp.inf)
-        carried = 0.0
+        carried = jnp.zeros_like(tolerance)
         if setup.limits_pairs:
             answers = jnp.minimum(answers, _signed(source, scaled(-frame.source.base)))
             sources = frame.source._replace(base=answers)
@@ -80,5 +80,6 @@ def _target_price(pair: Pair, source: Absorbed, target: Absorbed) -> Array:
 
 
 def _carried(pair: Pair, source: Absorbed, target: Absorbed) -> Array:
+    assert pair.capacity is not None
     limited = in_play(pair, source, target) & ~_unlimited(pair, source, target)
     return jnp.where(limited, pair.capacity, 0) * jnp.where(limited, jnp.maximum(0, source.base + target.base), 0)

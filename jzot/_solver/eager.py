@@ -54,9 +54,11 @@ def _padded(problem: Problem, init: Array | None) -> tuple[Problem, np.ndarray |
     if (standard := padded_cost(problem)) is None:
         return None
     shape, changes = standard
-    for names, *sizes in zip(ARGUMENTS.values(), zip(problem.shape), zip(shape), strict=True):
+    for names, size, larger in zip(ARGUMENTS.values(), problem.shape, shape, strict=True):
         given = {name: getattr(problem, name) for name in names}
-        changes |= {name: pad(array, *sizes) for name, array in given.items() if array is not None and array.ndim}
+        changes |= {
+            name: pad(array, (size,), (larger,)) for name, array in given.items() if array is not None and array.ndim
+        }
     return altered(problem, **changes), None if init is None else pad(init, init.shape, shape[1:])
 
 

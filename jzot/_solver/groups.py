@@ -10,6 +10,7 @@ from that anchor to j, whose weight is the pair's mass.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -87,7 +88,7 @@ class Graph(NamedTuple):
         strongest = response.cost.row_max(graph._edges(_to_target, graph.anchors, labels), 0)
         return graph._replace(anchors=_label(strongest, len(slope)))
 
-    def _edges(self, function: object, rows: Array, columns: Array) -> Entries:
+    def _edges(self, function: Callable[..., Array], rows: Array, columns: Array) -> Entries:
         entries, bits = self.response.entries, jnp.int32(_label_bits(len(columns)))
         # Equal or steadily growing couplings would chain into one group. This factor from 1 to 2 breaks such chains.
         index = jnp.arange(len(rows), dtype=jnp.uint32) * jnp.uint32(2654435761)
@@ -118,10 +119,12 @@ class Graph(NamedTuple):
 
 
 class Node(NamedTuple):
-    kernel: object
+    """What an edge knows of its row, or of its column."""
+
+    kernel: object  # the kernel's own vectors
     scaling: Array
     label: Array
-    preference: Array
+    preference: Array  # a factor on the weight, when the strongest edge is chosen
 
 
 def roots(parents: Array) -> Array:
@@ -168,7 +171,7 @@ def _to_anchor(kernel: Partial, bits: Array, pair: Pair, source: Node, target: N
     )
 
 
-def preconditioner(response: Response, slope: Array, groups: Groups | None):
+def preconditioner(response: Response, slope: Array, groups: Groups | None) -> Callable[[Array], Array]:
     """An approximate inverse of `I - slope * P`."""
     moving = slope > 0
     weights = jnp.where(moving, response.column / jnp.where(moving, slope, 1), 0)

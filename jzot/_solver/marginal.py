@@ -48,9 +48,13 @@ class Marginal(NamedTuple):
         return self._replace(gamma=None if self.gamma is None else self.gamma / temperature, open=reached)
 
     @property
+    def one_gamma(self) -> bool:
+        return self.gamma is None or self.gamma.ndim == 0
+
+    @property
     def uniform(self) -> bool:
         """Whether one gamma and no limit holds for all entries, so that a common shift scales all totals alike."""
-        return np.ndim(self.gamma) == 0 and not self.limited
+        return self.one_gamma and not self.limited
 
     @property
     def limited(self) -> bool:
@@ -62,7 +66,7 @@ class Marginal(NamedTuple):
 
     @property
     def all_exact(self) -> Array:
-        return jnp.all(self.exact | ~self.open) if np.ndim(self.gamma) else self.exact
+        return self.exact if self.one_gamma else jnp.all(self.exact | ~self.open)
 
     @property
     def finite_gamma(self) -> Array | float:

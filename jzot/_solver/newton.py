@@ -7,43 +7,19 @@ in the end to the plain update, which never fails.
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jzot._solver.dual import EACH_TOTAL, Dual, Point
-from jzot._solver.groups import FEWEST_TARGETS, Groups, preconditioner
-from jzot._solver.krylov import conjugate_gradients
-from jzot._solver.response import Response
+from jzot._solver.dual import Dual, Point
+from jzot._solver.groups import FEWEST_TARGETS, Groups
+from jzot._solver.prediction import Memory, Prediction, Trust, predict
 from jzot._solver.state import Descent, Goal, Outcome, outcome_of
 from jzot._tools.control import active, choose, repeat, when
 
-_MOST_SWEEPS = 200  # for one system
-_RETREAT = 0.4
+_RETREAT = 0.4  # the part of a failed step that is tried next
 _MOST_RETREATS = 5
-_SWEEPS_BETWEEN_GROUPINGS = 60
-
-
-class Trust(NamedTuple):
-    """How far the quadratic model is believed."""
-
-    damping: Array
-    radius: Array  # the most that a prediction may move a potential
-    in_sample: Array | None  # whether a sample of the rows may stand for all of them; None if none is offered
-
-
-class Memory(NamedTuple):
-    trust: Trust
-    groups: Groups | None
-    sweeps_since_grouping: Array
-
-
-class Prediction(NamedTuple):
-    relief: Array  # the fall of the log column totals that the step counts on
-    length: Array  # the most that the relief moves a potential
-    sweeps: Array
 
 
 class Trial(NamedTuple):
@@ -85,7 +61,7 @@ def _step(dual: Dual, goal: Goal, state: tuple[Descent, Array]) -> tuple[Descent
     moves, budget = running & ~first, goal.max_iter - record.iterations
     # From a cold start, a plain step gains nearly as much as a predicted one, for half the sweeps.
     cold = (record.iterations == 0) & (point.residual > 0.25)
-    prediction, memory = _predict(dual, goal, point, memory, jnp.where(moves & ~cold, budget - 2, 0))
+    prediction, memory = predict(dual, goal, point, memory, jnp.where(moves & ~cold, budget - 2, 0))
     trial = _search(dual, point, prediction, memory.trust, record.best_error, moves, budget - prediction.sweeps)
 
     record = record.noting(trial.point, jnp.where(first, 0, prediction.sweeps + trial.sweeps), running)
@@ -93,71 +69,6 @@ def _step(dual: Dual, goal: Goal, state: tuple[Descent, Array]) -> tuple[Descent
     trust = choose(moves, _revised(memory.trust, point, trial, prediction.length, dual.rows.longest_move), memory.trust)
     outcome = jnp.where(running, outcome_of(trial.point, record, goal, first, trial.outrun), outcome)
     return Descent(trial.point, record, outcome, memory._replace(trust=trust)), jnp.array(False)
-
-
-def _predict(dual: Dual, goal: Goal, point: Point, memory: Memory, budget: Array) -> tuple[Prediction, Memory]:
-    """Solve `z - slope * P z = step` roughly. P z is the relief."""
-    response, eps = dual.rows.response(point.sweep, point.offset), jnp.finfo(point.offset.dtype).eps
-    step = dual.step(point)
-    # Each target is damped by its own error as well, so that one that is far off does not use up the whole radius.
-    kept = 1 - jnp.clip(memory.trust.damping * jnp.minimum(1, (point.residual + abs(step)) / 2), 4 * eps, 0.5)
-    slope, step = kept * dual.slope(point), _linearised(step)
-    # Once only small totals are off, the rounding of the large ones must not drown them.
-    only_small = ~goal.heated & (point.residual <= goal.tol)
-    step = jnp.where(only_small & (abs(step) < EACH_TOTAL * goal.tol / 10), 0, step)
-
-    groups, since = memory.groups, memory.sweeps_since_grouping
-    if groups is not None:
-        stale = (since > _SWEEPS_BETWEEN_GROUPINGS) & (budget > 0)
-        groups, since = when(stale, lambda _: Groups.of(response, slope), groups), jnp.where(stale, 0, since)
-    # Far from the optimum the model is rough, so a rough answer will do.
-    forcing = jnp.clip(3 * jnp.sqrt(point.error), 0.02, 0.2)
-    respond, sampled = _sampled(response, memory.trust.in_sample, budget > 0)
-    end = conjugate_gradients(
-        respond,
-        slope,
-        point.share,
-        step,
-        # Precision beyond the factor by which the error must still fall is wasted.
-        tolerance=jnp.maximum(
-            jnp.where(sampled, 0.02, forcing), goal.tol / jnp.maximum(goal.shortfall(point), goal.tol + eps) / 2
-        ),
-        max_sweeps=jnp.minimum(_MOST_SWEEPS, budget),
-        radius=memory.trust.radius,
-        precondition=preconditioner(response, slope, groups),
-    )
-    usable, sweeps = jnp.isfinite(end.length), jnp.where(sampled, 0, end.sweeps)
-    prediction = Prediction(jnp.where(usable, kept * end.response, 0), jnp.where(usable, end.length, 0), sweeps)
-    return prediction, Memory(memory.trust, groups, since + sweeps)
-
-
-def _sampled(response: Response, trusted: Array | None, needed: Array) -> tuple[Callable[[Array], Array], Array]:
-    """P from a sample of the rows, which takes no sweep, if it is trusted and the kernel offers one; and whether so."""
-    if trusted is None:
-        return response, jnp.array(False)
-
-    def complement(_: Array) -> Array:
-        # A target that few sampled rows reach is poorly known. There this ridge leans towards the plain step.
-        reached = response.kernel.sample_size * response.column / response.column.sum()
-        ridge = jnp.diag(1 / (1 + 3 * reached))
-        return response.complement(response.kernel.gram(response.weights, sample=True)) + ridge
-
-    matrix = when(trusted & needed, complement, jnp.zeros(2 * response.sums.shape, response.sums.dtype))
-
-    def respond(move: Array) -> Array:
-        return when(~trusted, lambda _: response(move), move - jnp.sum(matrix * move[None, :], axis=1))
-
-    return respond, trusted
-
-
-def _linearised(step: Array) -> Array:
-    """A step in logs as a relative change of mass: about `expm1(step)`, unless that is large.
-
-    Mass that some targets lack, others have too much of. In logs those errors would not cancel, and a weakly coupled
-    stretch of targets would be sent a long way after the difference.
-    """
-    near = jnp.clip(step, -1.5, 1)
-    return near * (1 + near / 2 * (1 + near / 3)) + jnp.maximum(step - 1, 0)
 
 
 def _search(

@@ -7,7 +7,7 @@ from jax import Array
 
 from jzot._solver.dual import Dual, Point
 from jzot._solver.frame import Frame
-from jzot._solver.rows import Plan
+from jzot._solver.rows import LocalPlan
 from jzot._solver.state import Verdict
 
 
@@ -22,7 +22,7 @@ class Side(NamedTuple):
 class Optimum(NamedTuple):
     frame: Frame
     point: Point
-    plan: Plan
+    plan: LocalPlan
     source: Side
     target: Side
     epsilon: Array

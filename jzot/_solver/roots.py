@@ -31,7 +31,7 @@ class Filling(NamedTuple):
         return _log_add(self.log_full, self.log_free)
 
 
-class Search(NamedTuple):
+class RootSearch(NamedTuple):
     filling: Filling
     proposal: Array
     stride: Array  # how far to go down where the model has no root
@@ -46,7 +46,7 @@ def fill_rows(
     """The rows at their roots, the relative error that is left in each total, and the passes used."""
     eps = jnp.finfo(guess.dtype).eps
 
-    def step(search: Search) -> Search:
+    def step(search: RootSearch) -> RootSearch:
         filling = measure(search.proposal)
         usable = source.open & jnp.isfinite(filling.log_total)
         potential, log_total = absorbed + filling.offset, jnp.where(usable, filling.log_total, 0)
@@ -58,7 +58,7 @@ def fill_rows(
         unsolved = (abs(plain) > noise) & (abs(move) > noise)
         passes = search.passes + active(search.running).astype(jnp.int32)
         running = search.running & unsolved.any() & (passes < _MOST_PASSES)
-        return Search(
+        return RootSearch(
             filling,
             jnp.where(unsolved & running, filling.offset + move, filling.offset),
             jnp.where(too_full, 4 * search.stride, 0.25),
@@ -68,7 +68,7 @@ def fill_rows(
         )
 
     guess = jnp.where(jnp.isfinite(guess), guess, 0)
-    start = Search(
+    start = RootSearch(
         filling=Filling(guess, guess, guess),
         proposal=guess,
         stride=jnp.full_like(guess, 0.25),

@@ -32,7 +32,7 @@ class Shift(NamedTuple):
     target: Array
 
 
-class Plan(Protocol):
+class LocalPlan(Protocol):
     """A pytree that gives the plan near an optimum, as a differentiable function of the problem and the potentials."""
 
     def entries(self, setup: Setup, shift: Shift, unit: Array) -> Entries: ...
@@ -66,7 +66,7 @@ class Rows(Protocol):
 
     def totals(self, sweep: Any, log_scale: Array) -> Array: ...
 
-    def plan(self, sweep: Any, offset: Array, log_scale: Array) -> Plan: ...
+    def plan(self, sweep: Any, offset: Array, log_scale: Array) -> LocalPlan: ...
 
     def adopt(self, fitted: Frame, sweep: Any) -> Frame:
         """The frame to go on in, given the one that was fitted to the cost."""

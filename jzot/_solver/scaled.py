@@ -80,7 +80,7 @@ class ScaledRows:
         rows = self._in_range(rows)
         if self.source.gamma is None:
             return rule.weight / rows
-        if rule.log_weight is None:
+        if rule.log_weight is None or rule.slack is None:
             rows, weight = varying_like((rows, rule.weight), (rows, rule, self.source.gamma))
             return lax.cond(
                 self.source.exact, lambda: weight / rows, lambda: weight * jnp.exp(-self.source.pull * jnp.log(rows))

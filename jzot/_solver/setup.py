@@ -69,9 +69,7 @@ class Terms(NamedTuple):
         return smallest
 
     def over(self, unit: Array) -> "Terms":
-        def scaled(amount: Array | None) -> Array | None:
-            if amount is None:
-                return None
+        def scaled(amount: Array) -> Array:
             # What underflows in this unit must stay open: it may be all that some entry can reach. And 0 and inf
             # have no derivative.
             used = (amount > 0) & (amount < jnp.inf)
@@ -80,7 +78,7 @@ class Terms(NamedTuple):
             )
             return jnp.where(used, positive, jnp.where(amount > 0, jnp.inf, 0))
 
-        return self._replace(**{name: scaled(getattr(self, name)) for name in ("mass", "floor", "capacity")})
+        return Terms(scaled(self.mass), self.gamma, *jax.tree.map(scaled, (self.floor, self.capacity)))
 
     def marginal(self) -> Marginal:
         # An exact entry either fits its limits or makes the problem infeasible, so its rule ignores them.
