@@ -27,7 +27,7 @@ _UNFIT = {
 }
 
 
-class _State(NamedTuple):
+class _OptimizerState(NamedTuple):
     params: Params
     optimizer: Any
     loss: Array
@@ -79,11 +79,11 @@ def _descend(
     def loss(scaled: Params, potential: Numbers) -> tuple[Array, Evaluation]:
         return likelihood.loss(make_problem(jax.tree.map(jnp.multiply, scaled, scales)), potential)
 
-    def residual(state: _State) -> Array:
+    def residual(state: _OptimizerState) -> Array:
         sizes = jax.tree.map(lambda g, unit, scale: g * unit / scale, state.gradient, units, scales)
         return jnp.abs(model.layout.flatten(sizes)).max().astype(dtype)
 
-    def move(state: _State) -> _State:
+    def move(state: _OptimizerState) -> _OptimizerState:
         # Optax's own arithmetic mixes dtypes.
         with jax.numpy_dtype_promotion("standard"):
             updates, inner = optimizer.update(
@@ -99,7 +99,7 @@ def _descend(
         inner = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), inner, state.optimizer)
         return state._replace(params=moved, optimizer=inner, idle=jnp.where(still, state.idle + 1, 0))
 
-    def step(state: _State) -> _State:
+    def step(state: _OptimizerState) -> _OptimizerState:
         # The first pass only evaluates, so that the solver is compiled once here and not again before the loop.
         state = lax.cond(state.iterations < 0, lambda state: state, move, state)
         (value, outcome), gradient = jax.value_and_grad(loss, has_aux=True)(state.params, state.outcome.potential)
@@ -107,13 +107,15 @@ def _descend(
         report(state.iterations, residual(state))
         return state
 
-    def unfinished(state: _State) -> Array:
+    def unfinished(state: _OptimizerState) -> Array:
         hopeful = jnp.isfinite(state.loss) & (residual(state) > stopping.tol) & (state.idle < _MOST_IDLE_STEPS)
         return (state.iterations < 0) | (hopeful & (state.iterations < stopping.max_iter))
 
     scaled = jax.tree.map(jnp.divide, params, scales)
     inner = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), optimizer.init(scaled))
-    first = _State(scaled, inner, jnp.zeros((), dtype), scaled, start, iterations=jnp.int32(-1), idle=jnp.int32(0))
+    first = _OptimizerState(
+        scaled, inner, jnp.zeros((), dtype), scaled, start, iterations=jnp.int32(-1), idle=jnp.int32(0)
+    )
     end = lax.while_loop(unfinished, step, first)
     params = jax.tree.map(jnp.multiply, end.params, scales)
     return Search(params, end.loss, residual(end), end.iterations, end.outcome, jnp.zeros(model.layout.size, bool))

@@ -29,7 +29,7 @@ _FIRST_RADIUS = 20.0
 _MOST_IDLE_STEPS = 30
 
 
-class _Point(NamedTuple):
+class _Estimate(NamedTuple):
     """The quadratic model of the loss at some parameters."""
 
     vector: Numbers
@@ -42,7 +42,7 @@ class _Point(NamedTuple):
     outcome: Evaluation
 
     @classmethod
-    def of(cls, vector: Numbers, local: Linearisation) -> "_Point":
+    def of(cls, vector: Numbers, local: Linearisation) -> "_Estimate":
         xp, least = namespace(local), resolution(local.loss.dtype)
         # NumPy's factorisations would raise on a NaN.
         finite, names = local.finite, ("fitted", "observed", "jacobian", "gross")
@@ -70,8 +70,8 @@ class _Point(NamedTuple):
         return -xp.linalg.solve(factor, xp.linalg.solve(factor.T, gradient)) * unit
 
 
-class _State(NamedTuple):
-    best: _Point
+class _ScoringState(NamedTuple):
+    best: _Estimate
     trial: Numbers
     scales: Numbers  # the largest effect that each parameter has had, so that one that fades takes no wild steps
     most_visible: Numbers  # the most directions that have had an effect at once
@@ -94,7 +94,7 @@ def score(
     traced = is_traced(model, likelihood, params, stopping, model.problem(params))
     stopping = stopping if traced else jax.device_get(stopping)
 
-    def step(state: _State) -> _State:
+    def step(state: _ScoringState) -> _ScoringState:
         trial = model.layout.unflatten(state.trial)
         local = linearise(likelihood, model.problem(trial), model.slopes(trial), state.best.outcome.potential)
         with np.errstate(all="ignore"), jax.default_matmul_precision("highest"):
@@ -113,7 +113,7 @@ def score(
     return Search(params, best.loss, best.residual, state.iterations, best.outcome, state.fading)
 
 
-def _start(vector: Numbers, outcome: Evaluation) -> _State:
+def _start(vector: Numbers, outcome: Evaluation) -> _ScoringState:
     """A state whose first step only evaluates, so that a traced loop holds the solver once."""
 
     def filled(value: float, ndim: int = 0, dtype: DTypeLike = outcome.potential.dtype) -> Numbers:
@@ -121,8 +121,8 @@ def _start(vector: Numbers, outcome: Evaluation) -> _State:
 
     zero, zeros, square = filled(0), filled(0, ndim=1), filled(0, ndim=2)
     effects = Effects(zeros, square, zeros, zero)
-    return _State(
-        best=_Point(vector, zero, zeros, square, effects, zeros, residual=filled(np.inf), outcome=outcome),
+    return _ScoringState(
+        best=_Estimate(vector, zero, zeros, square, effects, zeros, residual=filled(np.inf), outcome=outcome),
         trial=vector,
         scales=zeros,
         most_visible=filled(0, dtype=np.int32),
@@ -135,9 +135,9 @@ def _start(vector: Numbers, outcome: Evaluation) -> _State:
     )
 
 
-def _advance(state: _State, local: Linearisation, stopping: Stopping) -> _State:
+def _advance(state: _ScoringState, local: Linearisation, stopping: Stopping) -> _ScoringState:
     """Judge the trial, see whether to stop, and propose the next."""
-    before, state = state.best, _judge(state, _Point.of(state.trial, local))
+    before, state = state.best, _judge(state, _Estimate.of(state.trial, local))
     best = state.best
     trial = best.vector + best.step(state.scales, state.radius).astype(best.vector.dtype)
     polishing = (best.residual > stopping.aim) & (best.residual < before.residual / 2)
@@ -147,7 +147,7 @@ def _advance(state: _State, local: Linearisation, stopping: Stopping) -> _State:
     return state._replace(trial=trial, fading=settled & _fading(state), finished=finished)
 
 
-def _judge(state: _State, new: _Point) -> _State:
+def _judge(state: _ScoringState, new: _Estimate) -> _ScoringState:
     """Keep the better point, and trust the model as far as it kept its promise."""
     xp, old, first, dtype = namespace(new), state.best, state.iterations < 0, new.loss.dtype
     moved = (new.vector - old.vector).astype(dtype)
@@ -175,7 +175,7 @@ def _judge(state: _State, new: _Point) -> _State:
     )
 
 
-def _fading(state: _State) -> Numbers:
+def _fading(state: _ScoringState) -> Numbers:
     """Which parameters have lost their effect, or nearly so while an undamped step would take them further still."""
     best = state.best
     lost = (best.effects.visible.sum(dtype=np.int32) < state.most_visible) & best.effects.tangled & (state.scales > 0)

@@ -55,10 +55,8 @@ def _padded(problem: Problem, init: Array | None) -> tuple[Problem, np.ndarray |
         return None
     shape, changes = standard
     for names, size, larger in zip(ARGUMENTS.values(), problem.shape, shape, strict=True):
-        given = {name: getattr(problem, name) for name in names}
-        changes |= {
-            name: pad(array, (size,), (larger,)) for name, array in given.items() if array is not None and array.ndim
-        }
+        vectors = {name: array for name in names if np.ndim(array := getattr(problem, name))}
+        changes |= {name: pad(array, (size,), (larger,)) for name, array in vectors.items()}
     return altered(problem, **changes), None if init is None else pad(init, init.shape, shape[1:])
 
 
