@@ -57,7 +57,8 @@ def solve(
     Args:
         problem: What to solve.
         method: `"accelerated"`, or the paper's `"c-update"` (Algorithm 1) or `"d-update"` (Algorithm 2).
-        tol: The bound on `solution.residual`. By default 1e-5 in float32 and 1e-9 in float64.
+        tol: The bound on `solution.residual`. By default 1e-5 in float32 and 1e-9 in float64. Each exact total and
+            each limit must also hold to 100 times `tol` of its own size.
         max_iter: The most sweeps to spend.
         init: The `target_potential` of an earlier solution, to start from.
         autodiff: `"reverse"` for a custom VJP, or `"forward"` to allow `jvp` and `jacfwd` as well.
@@ -164,9 +165,10 @@ def _speak_up(problem: Problem, init: Array | None, solution: Solution, status: 
         problem, init = lax.stop_gradient((problem, init))
         check_values(problem, init)
         check_feasible_masses(problem)
+    small_total = ", but a small total misses its own bound" if residual <= tol else ""
     warnings.warn(
         f"solve did not converge ({status.name}): the residual is {residual:.2e} after {iterations} iterations, "
-        f"and tol is {tol:.2g}. {status.message}",
+        f"and tol is {tol:.2g}{small_total}. {status.message}",
         ConvergenceWarning,
         stacklevel=3,
     )

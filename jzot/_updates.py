@@ -56,7 +56,7 @@ def c_update(problem: Problem, state: CState) -> CState:
     >>> [round(total, 3) for total in c_update(problem, c_init(problem)).target.tolist()]
     [2.828, 1.414]
     """
-    if not isinstance(dual := problem, Dual):
+    if not isinstance(dual := problem, Dual):  # a user's call, which comes back here with a frame
         refuse_pair_capacity(problem)
         return call_compiled(_in_plain_frame, problem, state, step=c_update)
     cost, (source, target) = holding(dual.setup.cost, state.plan), dual.potentials(state.log_d1, state.log_d2)
@@ -87,7 +87,7 @@ def d_update(problem: Problem, state: DState) -> DState:
     >>> [round(d2, 3) for d2 in jnp.exp(d_update(problem, d_init(problem)).log_d2).tolist()]
     [2.0, 1.0]
     """
-    if not isinstance(dual := problem, Dual):
+    if not isinstance(dual := problem, Dual):  # a user's call, which comes back here with a frame
         check_shapes(problem)
         return call_compiled(_in_fitted_frame, problem, state)
     # d1 = source / (K d2), and the column totals d2 * (K' d1)

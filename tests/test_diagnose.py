@@ -236,3 +236,11 @@ def test_pickles():
         "which can reach only target 0, with too little room. A target mass of 1 cannot be supplied. "
         "Allow more pairs, or use a finite gamma."
     )
+
+
+@pytest.mark.parametrize(("supply", "wanted"), [(1e-2, 2e-2), (2e-2, 1e-2)])
+def test_a_village_counts_among_cities_with_no_limits_given(supply, wanted):
+    masses = np.float32([[1e4, supply], [1e4, wanted]])
+    report = diagnose(small(np.float32([[0, inf], [inf, 0]]), *masses, gamma=inf))
+    assert not report.feasible
+    close(report.shortfall + report.unfilled, 1e-2, 1e-8)

@@ -22,8 +22,8 @@ class Bottleneck(NamedTuple):
     def of(cls, network: Network, flow: np.ndarray, scale: float | None = None) -> "Bottleneck":
         """That of the network's sources, given its best flow.
 
-        What they lack is put down to rounding if it is small against `scale`. By default, the bottleneck is judged by
-        its own size, so that a village counts among cities.
+        What they lack is put down to rounding if it is small against the bottleneck's own size, so that a village
+        counts among cities, and against `scale` too, if that is given.
         """
         least, (needy, full) = network.sources.least, network.cut(flow)
         lack = np.maximum(0, least - network.totals(flow)[0])
@@ -32,7 +32,7 @@ class Bottleneck(NamedTuple):
                 needy, full = np.zeros_like(needy), np.zeros_like(full)
             hopeless = network.hopeless() & ~needy | (network.sources.need < least * (1 - network.noise))
             mass = lack[needy | hopeless].sum()
-        elif (mass := lack.sum()) > network.noise * scale:
+        elif (mass := lack.sum()) > network.noise * scale or lack[needy].sum() > 100 * network.noise * least[needy].sum():
             hopeless = np.zeros_like(needy)
         else:
             return cls(0.0)

@@ -39,10 +39,12 @@ _SMALLEST_NORMAL = {4: 2.0**-126, 8: 2.0**-1022}  # by the bytes of a float
 
 def numbers(name: str, value: Any) -> Numbers:
     """`value` as an array of real numbers, left on the host if it came from there. A missing value becomes NaN."""
+    if value is None:
+        raise TypeError(f"{name} must hold real numbers, but is None.")
     array = value
     if type(value) is not np.ndarray and not isinstance(value, Array):
         array = _read(name, value)
-    if array.dtype == object and value is not None:
+    if array.dtype == object:
         array = _from_objects(name, array, value)
     if not (array.dtype.kind in "biuf" or jnp.issubdtype(array.dtype, jnp.floating)):
         raise TypeError(f"{name} must hold real numbers, but its dtype is {array.dtype}.")

@@ -90,7 +90,7 @@ class Dual:
         else:
             self.rows = ScaledRows(setup, self.source, frame, temperature, fitted)
 
-    def knowing(self, point: Point) -> "Dual":
+    def remembering(self, point: Point) -> "Dual":
         """A copy that need not sweep again for this point."""
         dual = copy.copy(self)
         dual.known = point

@@ -36,7 +36,7 @@ class State(NamedTuple):
     phase: Array
     verdict: Verdict
     frame: Frame
-    frames: Array  # how many have been fitted to the cost
+    frames: Array  # how many have been fitted to the cost, which the first is not
     annealing: Annealing
     descent: Descent
     stalls: Array  # at this temperature
@@ -96,6 +96,7 @@ class Loop:
     def descend(self, state: State, kernel: Array | None) -> State:
         """Let the method work in the state's frame, and decide what its outcome means for the solve."""
         due, heated, start = active(state.phase == Phase.DESCEND), state.annealing.heated, state.descent
+        # A status that is known already leaves no sweeps: the descent then only evaluates the plan to be returned.
         goal = Goal(
             tol=jnp.where(heated, state.annealing.settled_below, self.tol),
             max_iter=jnp.where(state.verdict.status == RUNNING, self.max_iter, 0),
@@ -108,6 +109,7 @@ class Loop:
         outcome, hopeless = descent.outcome, (descent.outcome == Outcome.UNFIT) & (state.frames > 0)
         # A new frame often cures a stall, so only the second one counts.
         stalls = state.stalls + (outcome == Outcome.STALLED).astype(jnp.int32)
+        # Each of these overrules those before it.
         status = jnp.where(descent.record.iterations >= self.max_iter, Status.MAX_ITER, RUNNING)
         status = jnp.where((~heated & (stalls > 1)) | hopeless, Status.STALLED, status)
         status = jnp.where(~heated & (outcome == Outcome.SETTLED), Status.CONVERGED, status)
@@ -115,7 +117,7 @@ class Loop:
         # Whatever ends the solve, the plan returned is one of the problem itself. After a stall it is the best seen.
         final = (status != RUNNING) & ~heated & ~descent.point.drifted & (outcome != Outcome.STALLED)
         phase = jnp.where(final | hopeless, jnp.int32(Phase.DONE), jnp.int32(Phase.ABSORB))
-        decided = choose(due, (phase, Verdict(status, hopeless), stalls), (state.phase, state.verdict, state.stalls))
+        decided = choose(due, (phase, Verdict(status, void=hopeless), stalls), (state.phase, state.verdict, state.stalls))
         return state._replace(phase=decided[0], verdict=decided[1], stalls=decided[2], descent=descent)
 
     def absorb(self, state: State) -> State:
@@ -131,7 +133,7 @@ class Loop:
         move = dual.epsilon * (jnp.where(stalled, record.best_offset, point.offset) - level)
         frame, bad_rows = Frame.fitted(setup, state.frame.target.base + move, temperature)
         frame = dual.rows.adopt(frame, point.sweep)
-        # What rounding kept out of the new base stays in the offset.
+        # What rounding kept out of the new base stays in the offset, as far as that leaves room to move.
         absorbed, epsilon = frame.target.base - state.frame.target.base, setup.epsilon * temperature
         limit = precise_range(setup.target.heated(temperature, frame.target.open), frame.target.base / epsilon) / 8
         offset = jnp.clip((move - absorbed) / epsilon, -limit, limit)
@@ -182,12 +184,13 @@ class Loop:
     def _verdict(self, state: State, frame: Frame, bad_rows: Array) -> Verdict:
         setup, dtype = self.setup, self.setup.cost.dtype
         no_target, no_source = (
-            ((side.least > 0) & ~end.open).astype(dtype) for side, end in zip(setup[1:3], frame, strict=True)
+            ((side.least > 0) & ~end.open).astype(dtype) for side, end in zip((setup.source, setup.target), frame, strict=True)
         )
         invalid, no_target = reduce_together(maxima=[bad_rows.astype(dtype), no_target])
         stranded = no_target + reduce_together(maxima=[no_source])[0] > 0
         infeasible = stranded
         if not self.soft_targets:
-            infeasible |= proves_infeasible(setup, frame, self.tol, rounded=state.frames & 1 == 1)
+            # Its two kinds of prices take turns, so that it is compiled once.
+            infeasible |= proves_infeasible(setup, frame, self.tol, rounded=(state.frames & 1) == 1)
         status = jnp.where(infeasible, Status.INFEASIBLE, state.verdict.status)
         return Verdict(jnp.where(invalid > 0, Status.INVALID_INPUT, status).astype(jnp.int32), stranded)

@@ -29,7 +29,7 @@ class Algorithm:
             point, _ = dual.evaluate(state.log_d2)
             record = descent.record.noting(point, (~first).astype(jnp.int32), jnp.array(True))
             goal.report(record.iterations, point)
-            state = self.update(dual.knowing(point), state)
+            state = self.update(dual.remembering(point), state)
             descent = Descent(point, record, outcome_of(point, record, goal, first), None)
             return state, _unless_spoiled(dual, descent, state.log_d2), jnp.array(False)
 
