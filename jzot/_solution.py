@@ -50,15 +50,15 @@ _MESSAGES = {
     Status.CONVERGED: "The plan meets tol.",
     Status.MAX_ITER: (
         "The sweeps ran out. Raise max_iter, go on from init=solution.target_potential, or raise epsilon. "
-        "If targets are firm or capped, jzot.diagnose(problem) says whether any plan exists."
+        "If masses are exact or limited, jzot.diagnose(problem) says whether any plan exists."
     ),
     Status.STALLED: (
         "This dtype can do no better. Raise tol, or use float64: jax.config.update('jax_enable_x64', True). "
         "If costs or masses are near the dtype's limits, rescale them."
     ),
     Status.INFEASIBLE: (
-        "No plan meets the exact marginals and capacities over the allowed pairs. jzot.diagnose(problem) names the "
-        "bottleneck. Use a finite gamma, raise capacity, or allow more pairs."
+        "No plan meets the exact masses, floors and capacities over the allowed pairs. jzot.diagnose(problem) names "
+        "the bottleneck. Make an infinite gamma finite, loosen a limit, or allow more pairs."
     ),
     Status.INVALID_INPUT: "A value is out of range. Solve it outside jit and vmap for an error that names it.",
 }

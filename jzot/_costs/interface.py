@@ -14,7 +14,7 @@ class Pair(NamedTuple):
 
     cost: Array
     log_prior: Array
-    kernel: Array | None = None  # the entry of the current kernel, if the cost has been given one
+    kernel: Array | None = None  # the entry of the matrix that the cost was handed, if any: as a rule, the kernel
     capacity: Array | None = None  # the most that the pair may carry, if the problem limits it
 
     @property

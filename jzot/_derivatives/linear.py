@@ -11,14 +11,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jzot._derivatives.gauge import Gauge
-from jzot._solver.groups import FEWEST_TARGETS, Groups, preconditioner
+from jzot._solver.groups import FEWEST_TARGETS, SWEEPS_BEFORE_GROUPING, Groups, preconditioner
 from jzot._solver.krylov import conjugate_gradients
 from jzot._solver.response import Response
 from jzot._tools.control import choose, nan_if, repeat, when
 from jzot._tools.sharding import varying_like
 
 _MOST_TARGETS_FOR_DIRECT = 64
-_SWEEPS_BEFORE_GROUPING = 60
 
 
 class System(NamedTuple):
@@ -87,7 +86,7 @@ class System(NamedTuple):
             groups = when(
                 attempts > 0, lambda _: Groups.of(self.response, slope), varying_like(Groups.none(slope), rhs)
             )
-            sweeps = jnp.where(attempts > 0, most_sweeps, _SWEEPS_BEFORE_GROUPING)
+            sweeps = jnp.where(attempts > 0, most_sweeps, SWEEPS_BEFORE_GROUPING)
             return attempts + 1, choose(last[1], last, run(groups, jnp.where(last[1], 0, sweeps)))
 
         return repeat(lambda state: (state[0] < 2) & ~state[1][1], attempt, (jnp.int32(0), (rhs, jnp.array(False))))[1]

@@ -74,7 +74,12 @@ def check_plain_mistakes(problem: Problem, init: Array | None = None) -> None:
     if (size := stored_size(problem)) is not None and size <= _MOST_ENTRIES_TO_LOOK_AT:
         _check_indices(problem, listing := Listing.of(problem))
         _check_pairs(problem, pairs := StoredSurvey(listing.among(sides[0].taking_part, sides[1].taking_part)))
-        _check_reached(problem, sides, pairs)
+        try:
+            _check_reached(problem, sides, pairs)
+        except ValueError:
+            # A mistyped index may be why, but finding a duplicate takes a sort, which a healthy problem is spared.
+            _check_duplicates(problem, listing)
+            raise
     # The solver adds in another order and precision, so a close call is left to it.
     _check_totals(problem, sides, margin=2)
     if _has_limits(problem):

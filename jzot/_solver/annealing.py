@@ -38,8 +38,9 @@ class Annealing(NamedTuple):
 
     def after(self, distance: Array, settled: Array) -> "Annealing":
         """The schedule for the next frame, if the potentials went this far in the last."""
+        # The factors were chosen on the stress benchmark's families, which are not sensitive to them.
         travelled, cool = self.travelled + distance, self.heated & settled
-        heat = ~settled & (travelled > self.patience * jnp.where(self.has_cooled, 6, 1)) & (self.temperature < 1e28)
+        heat = ~settled & (travelled > self.patience * jnp.where(self.has_cooled, 2, 1)) & (self.temperature < 1e28)
         # Having to heat again means that the stage before was left too early, or that the way is simply long.
         again = heat & self.has_cooled
         return Annealing(

@@ -7,7 +7,7 @@ import copy
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jzot._solver.capped import CappedRows
 from jzot._solver.frame import Frame, scaling_range
@@ -173,7 +173,7 @@ class Dual:
 
     def centre(self, point: Point) -> Array:
         """The mean potential, weighted by demand."""
-        return reduce_together([point.demand * (self.base + point.offset)])[0]
+        return jnp.vdot(point.demand, self.base + point.offset, precision=lax.Precision.HIGHEST)
 
     def level(self, point: Point) -> tuple[Array, Array]:
         """The level that the point was measured at, and the `log_scale` of its plan."""

@@ -25,6 +25,7 @@ from jzot._tools.sharding import varying_like
 
 # With fewer targets, conjugate gradients end soon enough that groups do not repay the time to compile them.
 FEWEST_TARGETS = 257
+SWEEPS_BEFORE_GROUPING = 60  # about what it costs to find the groups
 _MOST_ENTRIES_AT_ONCE = 2**15  # beyond this the levels take turns, to save memory
 
 
@@ -37,7 +38,7 @@ class Groups(NamedTuple):
     @classmethod
     def none(cls, like: Array) -> "Groups":
         # A group has three members on average, and conjugate gradients make short work of the last few groups.
-        shape = math.ceil(math.log(len(like) / 8, 3)), len(like)
+        shape = math.ceil(math.log(len(like) / 16, 3)), len(like)
         return cls(jnp.zeros(shape, jnp.int32), jnp.zeros(shape, like.dtype))
 
     @classmethod

@@ -65,16 +65,14 @@ class Loop:
         """Begin at the target potential `init`, knowing the verdict of the screening."""
         zeros, none = jnp.zeros(self.setup.target.mass.shape, self.setup.cost.dtype), jnp.int32(0)
         frame = Frame.plain(self.setup, self._first_base(init))
-        dual = Dual(self.setup, frame)
+        dual, unstarted = Dual(self.setup, frame), jnp.int32(Outcome.UNFIT)  # no offset has been evaluated yet
         state = State(
             phase=jnp.where(verdict.void, jnp.int32(Phase.DONE), jnp.int32(Phase.DESCEND)),
             verdict=verdict,
             frame=frame,
             frames=none,
             annealing=Annealing.initial(zeros.dtype),
-            descent=Descent(
-                dual.blank(zeros), Record.empty(none, zeros), jnp.int32(Outcome.UNFIT), self.method.remember(dual)
-            ),
+            descent=Descent(dual.blank(zeros), Record.empty(none, zeros), unstarted, self.method.remember(dual)),
             stalls=none,
         )
         return varying_like(state, (self, init))

@@ -7,14 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jzot._solver.dual import EACH_TOTAL, Dual, Point
-from jzot._solver.groups import Groups, preconditioner
+from jzot._solver.groups import SWEEPS_BEFORE_GROUPING, Groups, preconditioner
 from jzot._solver.krylov import conjugate_gradients
 from jzot._solver.response import Response
 from jzot._solver.state import Goal
 from jzot._tools.control import when
 
 _MOST_SWEEPS = 200  # for one system
-_SWEEPS_BETWEEN_GROUPINGS = 60
 
 
 class Trust(NamedTuple):
@@ -50,10 +49,10 @@ def predict(dual: Dual, goal: Goal, point: Point, memory: Memory, budget: Array)
 
     groups, since = memory.groups, memory.sweeps_since_grouping
     if groups is not None:
-        stale = (since > _SWEEPS_BETWEEN_GROUPINGS) & (budget > 0)
+        stale = (since > SWEEPS_BEFORE_GROUPING) & (budget > 0)
         groups, since = when(stale, lambda _: Groups.of(response, slope), groups), jnp.where(stale, 0, since)
     # Far from the optimum the model is rough, so a rough answer will do.
-    forcing = jnp.clip(3 * jnp.sqrt(point.error), 0.02, 0.2)
+    forcing = jnp.clip(2 * jnp.sqrt(point.error), 0.02, 0.2)
     respond, sampled = _sampled(response, memory.trust.in_sample, budget > 0)
     # Precision beyond the factor by which the error must still fall is wasted.
     needed = goal.tol / jnp.maximum(goal.shortfall(point), goal.tol + eps) / 2

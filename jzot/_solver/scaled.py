@@ -73,6 +73,7 @@ class ScaledRows:
         return Rule(exact[0].weight, logs + apart - largest, slack, *limits), largest
 
     def _in_range(self, rows: Array) -> Array:
+        """The upper bound leaves room for a long row of the largest scalings."""
         return jnp.clip(rows, math.exp(-self.range), math.exp(1.4 * self.range))
 
     def _row_scaling(self, rows: Array, rule: Rule) -> Array:

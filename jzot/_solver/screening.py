@@ -23,8 +23,10 @@ def screen(problem: Problem, setup: Setup, init: Array | None) -> Verdict:
     dtype, limits = setup.cost.dtype, jnp.finfo(setup.cost.dtype)
     valid = _all([good for _, _, good, _ in ranges(problem, init)], dtype) & setup.cost.well_formed()
 
-    supply, smallest_source = reduce_together([source.mass.astype(dtype)], [-source.smallest.astype(dtype)])
-    demand, smallest_target = reduce_together([target.mass.astype(dtype)], [-target.smallest.astype(dtype)])
+    (supply, smallest_source), (demand, smallest_target) = (
+        reduce_together([side.mass], [-side.smallest])
+        for side in jax.tree.map(lambda array: array.astype(dtype), (source, target))
+    )
     rounding = arrays.rounding(source.mass, target.mass)
     impossible = source.all_exact & target.all_exact & (abs(supply - demand) > rounding * supply)
     if setup.limits_pairs:
@@ -51,10 +53,10 @@ def _outside_limits(side: Terms) -> Array:
     outside = jnp.array(False)
     for limit, sign in ((side.floor, -1), (side.capacity, 1)):
         if limit is not None:
-            slack = 1 + sign * arrays.rounding(side.mass, limit)
+            margin = 1 + sign * arrays.rounding(side.mass, limit)
             dtype = arrays.working_dtype(side.mass, limit)
             mass, limit = side.mass.astype(dtype), limit.astype(dtype)
-            outside |= jnp.any(side.exact & (mass > 0) & (sign * (mass - limit * slack) > 0))
+            outside |= jnp.any(side.exact & (mass > 0) & (sign * (mass - limit * margin) > 0))
     return outside
 
 
