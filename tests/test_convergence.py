@@ -37,6 +37,7 @@ def test_bottlenecks_in_float32(float32):
         assert violation(problem, solve(problem))[1] < 1.2e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["paper", "london", "firm", "square", "razor"])
 def test_workloads_in_float32(name, float32):
     problem = Problem(**workloads.build(name))
@@ -72,6 +73,7 @@ def test_any_budget_is_kept_and_leaves_rows_exact(method):
         close(violation(problem, solution), (0, solution.residual), 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["accelerated", "d-update", "c-update"])
 def test_an_impossible_tolerance_stalls_early(method, float32):
     with pytest.warns(jzot.ConvergenceWarning, match="STALLED.*float64"):
@@ -79,7 +81,17 @@ def test_an_impossible_tolerance_stalls_early(method, float32):
     assert solution.status == Status.STALLED and solution.iterations < 300 and solution.residual < 1e-6
 
 
+@pytest.mark.slow
 def test_batched_bottlenecks_equal_their_solo_solves():
     problems = [Problem(**workloads.bottleneck(10.0**-k, 100.0**k, 0.1, k)) for k in range(4)]
     for plan, problem in zip(jax.vmap(solve)(stack(problems)).plan, problems, strict=True):
         close(plan, solve(problem).plan, 1e-6)
+
+
+@pytest.mark.parametrize("skew", [0, 4])
+def test_a_tall_problem_takes_its_curvature_from_a_sample(skew):
+    """With skewed masses the sample is poor, and the solver must notice."""
+    arguments = workloads.charging(16_000, 20, 0.01, 100.0)
+    problem = Problem(**arguments | {"source": np.exp(skew * np.random.default_rng(1).normal(size=16_000))})
+    solution = solve(problem)
+    assert violation(problem, solution)[1] < 1.01e-9 and solution.iterations < (100 if skew else 28)

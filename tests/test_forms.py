@@ -15,6 +15,7 @@ from jzot import Problem, Status, solve
 pytestmark = pytest.mark.parametrize("form", FORMS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_the_optimum(form, method):
     for build in REGIMES.values():
@@ -41,6 +42,7 @@ def test_hard_problems(form):
         assert violation(problem, solve(in_form(problem, form)))[1] < 1.01e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(300_007, 3), (3, 300_007)])
 def test_long_sums_of_equal_terms_in_float32(form, shape, float32):
     problem = Problem(np.full(shape, 0.3), np.full(shape[0], 0.1), np.ones(shape[1]), epsilon=1, gamma=1)
@@ -66,6 +68,7 @@ def test_faults_are_named_or_get_a_status(form):
     assert np.isnan(dense(batch.plan)[1:]).all()
 
 
+@pytest.mark.slow
 def test_derivatives(form):
     function = jax.jit(functools.partial(probes, form=form))
     jacobian = jax.jit(jax.jacrev(function))
@@ -88,6 +91,7 @@ def test_strict_dtypes(form, n):
     assert gradient.dtype == np.float32
 
 
+@pytest.mark.slow
 def test_the_objectives_hessian_is_the_plans_derivative(form):
     problem, direction = random_problem(), np.random.default_rng(0).normal(size=(7, 5))
     gradient = jax.grad(lambda cost: solve(in_form(problem.replace(cost=cost), form)).objective)

@@ -3,6 +3,7 @@
 import hypothesis
 import jax
 import numpy as np
+import pytest
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from support import METHODS, close, inf, nan, violation
@@ -78,6 +79,7 @@ def test_shifting_an_exact_row_changes_nothing(problem, shifts):
     same_plan(solve(problem.replace(cost=problem.cost + shifts)).plan, solve(problem).plan, problem)
 
 
+@pytest.mark.slow
 @seeded
 @hypothesis.given(problems(sharpest=-1.5, firmest=1.3))
 def test_the_methods_agree(problem):

@@ -22,7 +22,8 @@ def test_sharded_rows_stay_sharded(axes, form):
     in_own_process("rows", axes, form)
 
 
-@pytest.mark.parametrize("case", ["plain", pytest.param("limits", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["plain", "limits"])
 def test_shard_map_with_its_default_checks(case):
     in_own_process("mapped", case)
 

@@ -78,6 +78,7 @@ def test_no_pairs_at_all():
     close(solve(small(Sparse([], [], [], (2, 1)), [0, 0], [2])).objective, 2, 1e-14)
 
 
+@pytest.mark.slow
 def test_memory_is_linear_in_the_pairs_however_uneven_the_rows():
     size = 20_000
     rows, columns = np.r_[np.zeros(size, int), 1:size], np.r_[:size, 1:size]

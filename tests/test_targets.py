@@ -26,6 +26,7 @@ CASES = {
 PROBLEMS = {name: random_problem(balanced=True, **changes) for name, changes in CASES.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("form", "method"), [(f, METHODS[0]) for f in FORMS] + [("dense", m) for m in METHODS[1:]])
 def test_cvxpy(form, method):
     for problem in PROBLEMS.values():
@@ -42,6 +43,7 @@ def wide():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "problems",
     [PROBLEMS.values(), [wide()], [PROBLEMS["free and capped"].replace(gamma=gamma) for gamma in (0, 0.5, 20)]],

@@ -58,7 +58,9 @@ class Program:
         traced, result = jax.make_jaxpr(lambda weights, x, y: filled(weights)(x, y), return_shape=True)(weights, *pair)
         if getattr(result, "shape", None) != ():
             raise ValueError(f"cost_fn must return a scalar for one source and one target, but returned {result}.")
-        jaxpr, scalars = without_scalars(with_short_sums_written_out(traced.jaxpr))
+        # The additions that replace a sum would lack an explicit mesh in their types.
+        explicit = jax.sharding.get_abstract_mesh().explicit_axes
+        jaxpr, scalars = without_scalars(traced.jaxpr if explicit else with_short_sums_written_out(traced.jaxpr))
         constants = [*scalars, *traced.consts, *weights.values()]
         if jax.sharding.get_abstract_mesh().manual_axes:
             jaxpr, constants = with_casts_made(jaxpr, constants)

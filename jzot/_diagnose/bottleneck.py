@@ -32,7 +32,9 @@ class Bottleneck(NamedTuple):
                 needy, full = np.zeros_like(needy), np.zeros_like(full)
             hopeless = network.hopeless() & ~needy | (network.sources.need < least * (1 - network.noise))
             mass = lack[needy | hopeless].sum()
-        elif (mass := lack.sum()) > network.noise * scale or lack[needy].sum() > 100 * network.noise * least[needy].sum():
+        elif (mass := lack.sum()) > network.noise * scale or lack[needy].sum() > 100 * network.noise * least[
+            needy
+        ].sum():
             hopeless = np.zeros_like(needy)
         else:
             return cls(0.0)

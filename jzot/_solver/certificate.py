@@ -24,7 +24,9 @@ def proves_infeasible(setup: Setup, frame: Frame, tol: Array, rounded: Array) ->
 
     They are taken as prices as they are or, if `rounded`, as 0 but for the largest, which can prove a small bottleneck.
     """
-    source, target = (side._replace(open=side.open & end.open) for side, end in zip((setup.source, setup.target), frame, strict=True))
+    source, target = (
+        side._replace(open=side.open & end.open) for side, end in zip((setup.source, setup.target), frame, strict=True)
+    )
 
     def test(_: Array) -> Array:
         cost, tolerance = setup.cost, jnp.maximum(tol, arrays.rounding(target.mass))

@@ -115,7 +115,9 @@ class Loop:
         # Whatever ends the solve, the plan returned is one of the problem itself. After a stall it is the best seen.
         final = (status != RUNNING) & ~heated & ~descent.point.drifted & (outcome != Outcome.STALLED)
         phase = jnp.where(final | hopeless, jnp.int32(Phase.DONE), jnp.int32(Phase.ABSORB))
-        decided = choose(due, (phase, Verdict(status, void=hopeless), stalls), (state.phase, state.verdict, state.stalls))
+        decided = choose(
+            due, (phase, Verdict(status, void=hopeless), stalls), (state.phase, state.verdict, state.stalls)
+        )
         return state._replace(phase=decided[0], verdict=decided[1], stalls=decided[2], descent=descent)
 
     def absorb(self, state: State) -> State:
@@ -182,7 +184,8 @@ class Loop:
     def _verdict(self, state: State, frame: Frame, bad_rows: Array) -> Verdict:
         setup, dtype = self.setup, self.setup.cost.dtype
         no_target, no_source = (
-            ((side.least > 0) & ~end.open).astype(dtype) for side, end in zip((setup.source, setup.target), frame, strict=True)
+            ((side.least > 0) & ~end.open).astype(dtype)
+            for side, end in zip((setup.source, setup.target), frame, strict=True)
         )
         invalid, no_target = reduce_together(maxima=[bad_rows.astype(dtype), no_target])
         stranded = no_target + reduce_together(maxima=[no_source])[0] > 0

@@ -36,6 +36,7 @@ def test_no_operation_makes_a_nan(changes):
         close(jax.value_and_grad(loss)(FINITE.cost), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", [{}, {"pair_capacity": 9, "source_gamma": 1}], ids=str)
 def test_no_tracer_leaks(changes):
     problem = random_problem(m=6, n=4, **changes)

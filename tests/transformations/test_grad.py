@@ -59,6 +59,7 @@ def in_float32(tree):
     return jax.tree.map(lambda leaf: leaf.astype(np.float32) if leaf.dtype == float else leaf, tree)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [12, 80])
 @pytest.mark.parametrize(("epsilon", "gamma"), [(0.05, 1), (0.01, 1e6), (1e-3, inf), (1e-4, 1e3)])
 def test_float32_and_losses_of_any_scale(size, epsilon, gamma):
@@ -72,6 +73,7 @@ def test_float32_and_losses_of_any_scale(size, epsilon, gamma):
         assert abs(got - expected).sum() < 2e-3 * abs(expected).sum() + 1e-6 / epsilon
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [2, 80])
 @pytest.mark.parametrize("epsilon", [0.05, 0.012, 0.005])
 def test_a_nearly_deterministic_plan_in_float32(size, epsilon, float32):
@@ -80,6 +82,7 @@ def test_a_nearly_deterministic_plan_in_float32(size, epsilon, float32):
     close(plan_gradient(problem, np.random.default_rng(0).normal(size=(size, size))), 0, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [20, 70])
 def test_an_infeasible_mask_with_a_large_gamma(n):
     problem = Problem(**workloads.bottleneck(0.03, 1e6, 0.05, m=3 * n, n=n))

@@ -17,6 +17,7 @@ def along(t, numbers, direction, problem):
 first, second = jax.jit(jax.jacrev(along)), jax.jit(jax.hessian(along))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(7, 5), (90, 70)])
 @pytest.mark.parametrize("regime", REGIMES)
 def test_every_field_against_differences_of_the_gradient(regime, shape):
@@ -26,6 +27,7 @@ def test_every_field_against_differences_of_the_gradient(regime, shape):
     close(second(0.0, *arguments)[unique(regime)], expected[unique(regime)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nesting", [(jax.grad, jax.grad), (jax.grad, jax.jacfwd, jax.grad)], ids=["second", "third"])
 def test_nested_derivatives_against_an_unrolled_loop(nesting):
     problem, direction = random_problem(), np.random.default_rng(0).normal(size=(7, 5)) / 3

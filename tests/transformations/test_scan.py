@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 from derivatives import slope
 from support import close, random_problem
 
@@ -20,6 +21,7 @@ def test_warm_starts_along_a_path():
     close(path.plan[-1], solve(PROBLEM.replace(epsilon=0.01)).plan, 1e-7)
 
 
+@pytest.mark.slow
 def test_gradient_through_a_chain_of_solves():
     def loss(cost):
         def step(carry, _):

@@ -25,6 +25,7 @@ def test_members_of_every_regime_equal_their_solo_solves():
         assert got.converged and abs(got.iterations - solo.iterations) <= solo.iterations // 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("field", "values"),
     [
@@ -47,6 +48,7 @@ def test_each_member_has_its_own_status():
     assert solution.status.tolist() == [Status.MAX_ITER, Status.CONVERGED] and solution.iterations[0] == 1
 
 
+@pytest.mark.slow
 def test_gradients_commute_with_batching():
     def loss(cost, problem):
         solution = solve(problem.replace(cost=cost))
