@@ -37,8 +37,8 @@ class Groups(NamedTuple):
 
     @classmethod
     def none(cls, like: Array) -> "Groups":
-        # A group has three members on average, and conjugate gradients make short work of the last few groups.
-        shape = math.ceil(math.log(len(like) / 16, 3)), len(like)
+        # A group has three or four members, and conjugate gradients make short work of the last few groups.
+        shape = math.ceil(math.log(len(like) / 5, 4)), len(like)
         return cls(jnp.zeros(shape, jnp.int32), jnp.zeros(shape, like.dtype))
 
     @classmethod

@@ -52,7 +52,7 @@ def predict(dual: Dual, goal: Goal, point: Point, memory: Memory, budget: Array)
         stale = (since > SWEEPS_BEFORE_GROUPING) & (budget > 0)
         groups, since = when(stale, lambda _: Groups.of(response, slope), groups), jnp.where(stale, 0, since)
     # Far from the optimum the model is rough, so a rough answer will do.
-    forcing = jnp.clip(2 * jnp.sqrt(point.error), 0.02, 0.2)
+    forcing = jnp.clip(jnp.sqrt(point.error), 0.02, 0.2)
     respond, sampled = _sampled(response, memory.trust.in_sample, budget > 0)
     # Precision beyond the factor by which the error must still fall is wasted.
     needed = goal.tol / jnp.maximum(goal.shortfall(point), goal.tol + eps) / 2

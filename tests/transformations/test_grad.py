@@ -88,7 +88,7 @@ def test_an_infeasible_mask_with_a_large_gamma(n):
     problem = Problem(**workloads.bottleneck(0.03, 1e6, 0.05, m=3 * n, n=n))
     weights, direction = np.random.default_rng(0).normal(size=(2, 3 * n, n))
     expected = slope(
-        lambda cost: np.vdot(solve(problem.replace(cost=cost), tol=1e-13).plan, weights), problem.cost, direction, 1e-3
+        lambda cost: np.vdot(solve(problem.replace(cost=cost), tol=1e-13).plan, weights), problem.cost, direction
     )
     close(np.vdot(plan_gradient(problem, weights), direction) / expected, 1)
 
