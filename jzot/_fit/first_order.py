@@ -10,9 +10,8 @@ import optax
 from jax import Array, lax
 
 from jzot._fit.likelihood import Evaluation, Likelihood, each, log_plan_at
-from jzot._fit.model import Model
 from jzot._fit.parameters import Params
-from jzot._fit.search import Search, Stopping
+from jzot._fit.search import Search, Task
 from jzot._inputs.arrays import Numbers
 from jzot._problem import Problem
 
@@ -48,27 +47,12 @@ def check_optimizer(optimizer: optax.GradientTransformation, params: Params) -> 
             raise TypeError(f"fit cannot use {name}. Leave optimizer out, or choose another.")
 
 
-def descend(
-    model: Model,
-    likelihood: Likelihood,
-    params: Params,
-    start: Evaluation,
-    stopping: Stopping,
-    report: Callable[..., None],
-    optimizer: optax.GradientTransformation | None,
-) -> Search:
-    return jax.jit(functools.partial(_descend, report, optimizer))(model, likelihood, params, start, stopping)
+def descend(task: Task, report: Callable[..., None], optimizer: optax.GradientTransformation | None) -> Search:
+    return jax.jit(functools.partial(_descend, report=report, optimizer=optimizer))(task)
 
 
-def _descend(
-    report: Callable[..., None],
-    optimizer: optax.GradientTransformation | None,
-    model: Model,
-    likelihood: Likelihood,
-    params: Params,
-    start: Evaluation,
-    stopping: Stopping,
-) -> Search:
+def _descend(task: Task, report: Callable[..., None], optimizer: optax.GradientTransformation | None) -> Search:
+    model, likelihood, params, start, stopping = task
     dtype = likelihood.observed.dtype
     make_problem = model.shielded_problem if model.is_small(likelihood.observed.size) else model.problem
     units = _units(make_problem, likelihood, params)

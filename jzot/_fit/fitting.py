@@ -18,7 +18,7 @@ from jzot._fit.model import Model
 from jzot._fit.observations import INFINITE_FEATURE, read_likelihood
 from jzot._fit.parameters import Params, listed, read_params
 from jzot._fit.scoring import score
-from jzot._fit.search import Search, Stopping
+from jzot._fit.search import Search, Stopping, Task
 from jzot._inputs.arrays import ScalarLike
 from jzot._problem import Problem
 from jzot._solution import ConvergenceWarning, Status
@@ -83,28 +83,27 @@ def fit(
         check_optimizer(optimizer, params)
     model = Model.of(make_problem, params)
     problem = model.problem(params)
-    likelihood, start = read_likelihood(problem, model.aligned("observed", observed)), Evaluation.start(problem)
+    likelihood = read_likelihood(problem, model.aligned("observed", observed))
     dtypes = [problem.dtype, *(leaf.dtype for leaf in model.layout.leaves)]
     stopping = _stopping(tol, max_iter, problem.dtype, single=np.float32 in dtypes)
     report = reporter("fit", progress, jax.device_put(stopping.tol))
-    if optimizer is None and _suits_scoring(model, params, likelihood):
-        search = score(model, likelihood, params, start, stopping, report)
-    else:
-        search = descend(model, likelihood, params, start, stopping, report, optimizer)
+    task = Task(model, likelihood, params, Evaluation.start(problem), stopping)
+    search = score(task, report) if optimizer is None and _suits_scoring(task) else descend(task, report, optimizer)
     report(search.iterations, search.residual, finished=True)
 
     solved = (search.outcome.status == int(Status.CONVERGED)) & (search.loss < np.inf)
     converged = solved & (search.residual <= stopping.tol) & ~search.fading.any()
-    if not is_traced(search) and (complaint := _complaint(model, likelihood, search, stopping, bool(converged))):
+    if not is_traced(search) and (complaint := _complaint(task, search, bool(converged))):
         warnings.warn(complaint, ConvergenceWarning, stacklevel=2)
         converged = np.array(False)
     fields = search.params, search.loss * likelihood.total, converged, search.iterations, search.residual
     return Fit(*jax.device_put(fields))
 
 
-def _suits_scoring(model: Model, params: Params, likelihood: Likelihood) -> bool:
+def _suits_scoring(task: Task) -> bool:
     """A nonlinear model of some size may be a small network, which has no sharp optimum for scoring to close in on."""
-    return model.is_small(likelihood.observed.size) and (model.layout.size <= 12 or model.is_linear(params))
+    model = task.model
+    return model.is_small(task.likelihood.observed.size) and (model.layout.size <= 12 or model.is_linear(task.params))
 
 
 def _stopping(tol: ScalarLike | None, max_iter: ScalarLike, dtype: np.dtype, single: bool) -> Stopping:
@@ -113,11 +112,12 @@ def _stopping(tol: ScalarLike | None, max_iter: ScalarLike, dtype: np.dtype, sin
     return Stopping(bound.astype(dtype), np.array(finest, dtype) if tol is None else bound.astype(dtype), max_iter)
 
 
-def _complaint(model: Model, likelihood: Likelihood, search: Search, stopping: Stopping, converged: bool) -> str | None:
+def _complaint(task: Task, search: Search, converged: bool) -> str | None:
     """What is wrong with the result of a concrete search, if anything is."""
+    model, stopping = task.model, task.stopping
     loss, residual, steps = float(search.loss), float(search.residual), int(search.iterations)
     status = Status(int(search.outcome.status))
-    if np.isfinite(loss + residual) and (names := _separated(model, likelihood, search)):
+    if np.isfinite(loss + residual) and (names := _separated(model, task.likelihood, search)):
         return (
             f"There is no finite estimate of {listed(names)}: the fit only gets better as some flows of 0 are fitted "
             "more closely (separation). The other estimates are not harmed. Forbid those pairs and drop a parameter."

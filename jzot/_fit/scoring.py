@@ -16,11 +16,10 @@ from jax import lax
 from numpy.typing import DTypeLike
 
 from jzot._fit.identification import Effects, resolution, triangle
-from jzot._fit.likelihood import Evaluation, Likelihood, solver_tolerance
+from jzot._fit.likelihood import Evaluation, solver_tolerance
 from jzot._fit.linearisation import Linearisation, linearise
-from jzot._fit.model import Model
-from jzot._fit.parameters import Params, namespace
-from jzot._fit.search import Search, Stopping
+from jzot._fit.parameters import namespace
+from jzot._fit.search import Search, Stopping, Task
 from jzot._inputs.arrays import Numbers
 from jzot._solution import Status
 from jzot._tools.pytrees import is_traced
@@ -83,14 +82,8 @@ class _ScoringState(NamedTuple):
     finished: Numbers
 
 
-def score(
-    model: Model,
-    likelihood: Likelihood,
-    params: Params,
-    start: Evaluation,
-    stopping: Stopping,
-    report: Callable[..., None],
-) -> Search:
+def score(task: Task, report: Callable[..., None]) -> Search:
+    model, likelihood, params, start, stopping = task
     traced = is_traced(model, likelihood, params, stopping, model.problem(params))
     stopping = stopping if traced else jax.device_get(stopping)
 

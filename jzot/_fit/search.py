@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from jzot._fit.likelihood import Evaluation
+from jzot._fit.likelihood import Evaluation, Likelihood
+from jzot._fit.model import Model
 from jzot._fit.parameters import Params
 from jzot._inputs.arrays import Numbers
 
@@ -11,6 +12,14 @@ class Stopping(NamedTuple):
     tol: Numbers
     aim: Numbers  # a residual below `tol` to go on towards, for as long as each step halves it
     max_iter: Numbers
+
+
+class Task(NamedTuple):
+    model: Model
+    likelihood: Likelihood
+    params: Params  # where to start
+    start: Evaluation
+    stopping: Stopping
 
 
 class Search(NamedTuple):
