@@ -9,9 +9,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jzot._inputs import arrays, labels, per_pair
+from jzot._costs import per_pair
+from jzot._costs.per_pair import PER_PAIR
+from jzot._inputs import arrays, labels
 from jzot._inputs.arrays import ArrayLike, MatrixLike, ScalarLike
-from jzot._inputs.per_pair import PER_PAIR
 from jzot._inputs.sides import ARGUMENTS
 from jzot._pairwise import Pairwise
 from jzot._sparse import Sparse
@@ -136,16 +137,14 @@ def _fill(problem: Problem, given: dict[str, Any], changed: Collection[str], ear
     pairs = {"cost": per_pair.read_cost(given.pop("cost"))}
     pairs |= {name: per_pair.read_weights(name, given.pop(name)) for name in PER_PAIR if name in given}
     matrices = {name: value for name, value in getattr(earlier, _MATRICES, {}).items() if name not in changed}
-    if "cost" in changed or any(isinstance(pairs.get(name), Sparse) for name in PER_PAIR):
+    if "cost" in changed or any(per_pair.is_sparse(pairs.get(name)) for name in PER_PAIR):
         pairs |= matrices
         matrices = per_pair.to_lay_out(pairs)
     dtype = _widest(pairs["cost"], *masses.values(), pairs.get("prior"))
     cost, others = per_pair.laid_out(pairs, (masses["source"].size, masses["target"].size), dtype)
 
     fields = vars(problem)
-    fields.update(
-        dict.fromkeys(_NAMES), cost=cost if isinstance(cost, Sparse | Pairwise) else arrays.floats(cost, dtype)
-    )
+    fields.update(dict.fromkeys(_NAMES), cost=cost)
     fields.update({side: arrays.floats(mass, dtype) for side, mass in masses.items()})
     fields.update({name: parameter(name, value) for name, value in given.items()})
     fields.update({name: value for name, value in ((LABELS, known), (_MATRICES, matrices)) if value})
@@ -189,20 +188,4 @@ def check_shapes(problem: Problem) -> None:
                 arrays.check_shape(name, array, (size,), f"it must be a scalar or ({size},), with one entry per {side}")
     for name in PER_PAIR:
         if (array := getattr(problem, name)) is not None:
-            _check_per_pair(name, array, problem.cost)
-
-
-def _check_per_pair(name: str, array: Array, cost: Array | Sparse | Pairwise) -> None:
-    if isinstance(cost, Pairwise):
-        if name == "pair_capacity":
-            return arrays.check_shape(name, array, (), "with a Pairwise cost it must be a scalar")
-        instead = "return inf for a forbidden pair" if name == "allowed" else "subtract epsilon * log(prior)"
-        raise ValueError(f"A Pairwise cost stores nothing per pair, so it takes no `{name}`. Let cost_fn {instead}.")
-    if isinstance(cost, Sparse):
-        if array.ndim:
-            pairs = cost.values.shape
-            arrays.check_shape(name, array, pairs, f"a sparse cost needs {pairs}: one entry per pair, in their order")
-    elif array.ndim > 2 or any(
-        size not in (1, full) for size, full in zip(array.shape[::-1], cost.shape[::-1], strict=False)
-    ):
-        raise ValueError(f"{name} has shape {array.shape}, which does not broadcast to the cost's {cost.shape}.")
+            per_pair.check_layout(name, array, problem.cost)

@@ -8,6 +8,17 @@ import jzot
 
 PACKAGE = pathlib.Path(jzot.__file__).parent
 MODULES = {path: ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}
+FORMS = {"Sparse", "Pairwise", "DenseCost", "SparseCost", "PairwiseCost", "PairwiseMatrix"}
+
+
+def forms_in(tree):
+    return FORMS & {getattr(node, "id", getattr(node, "attr", None)) for node in ast.walk(tree)}
+
+
+def asks_for_a_form(node):
+    """By `isinstance`, by `type(cost) is Sparse`, or by a `case`."""
+    tests_a_class = isinstance(node, ast.Call) and getattr(node.func, "id", None) in ("isinstance", "issubclass")
+    return (tests_a_class or isinstance(node, ast.Compare | ast.MatchClass)) and bool(forms_in(node))
 
 
 def repeated(names):
@@ -20,7 +31,11 @@ def test_no_two_modules_or_classes_share_a_name():
 
 
 def test_the_solver_never_names_a_form_of_cost():
-    forms = {"Sparse", "Pairwise", "DenseCost", "SparseCost", "PairwiseCost"}
     for path, tree in MODULES.items():
         if path.parent.name in ("_solver", "_derivatives") or path.stem in ("_solve", "_updates"):
-            assert not forms & {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}, path
+            assert not forms_in(tree), path
+
+
+def test_only_the_costs_ask_what_form_a_cost_has():
+    asking = {path for path, tree in MODULES.items() if any(map(asks_for_a_form, ast.walk(tree)))}
+    assert {path.parent.name for path in asking} == {"_costs"}, asking

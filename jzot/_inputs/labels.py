@@ -6,13 +6,11 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from jzot._costs.per_pair import PER_PAIR, is_sparse, listed_pairs
 from jzot._inputs import arrays
 from jzot._inputs.alignment import Alignment, Labels
-from jzot._inputs.per_pair import PER_PAIR
 from jzot._inputs.sides import ARGUMENTS
-from jzot._inputs.sparse_formats import is_sparse_matrix
 from jzot._inputs.tables import Dimension, Table, in_words
-from jzot._sparse import Sparse
 from jzot._tools.pytrees import LABELS, Lost, concrete
 
 if TYPE_CHECKING:
@@ -26,7 +24,7 @@ def align_pairs(problem: "Problem", name: str, value: Any) -> Any:
 
     Anything that has no labels is returned as it is.
     """
-    return _alignment(problem).matrix(name, value, isinstance(problem.cost, Sparse))
+    return _alignment(problem).matrix(name, value, is_sparse(problem.cost))
 
 
 def align_side(problem: "Problem", name: str, value: Any, side: str) -> Any:
@@ -120,7 +118,7 @@ def take_labels(
         known.learn(axis, dimension)
     for side, names in ARGUMENTS.items():
         arguments |= {name: known.vector(name, arguments[name], side) for name in names}
-    sparse = isinstance(cost, Sparse) or is_sparse_matrix(cost)
+    sparse = is_sparse(cost)
     arguments |= {name: known.matrix(name, arguments[name], sparse) for name in PER_PAIR}
     return arguments, Lost.LABELS if known.lost else known.labels
 
@@ -130,11 +128,9 @@ def _alignment(problem: "Problem") -> Alignment:
     labels = vars(problem).get(LABELS, {})
     if labels is Lost.LABELS:
         return Alignment({}, lost=True)
-    sizes = dict(zip(ARGUMENTS, problem.shape, strict=True))
-    if isinstance(problem.cost, Sparse):
-        sizes["pair"] = problem.cost.values.shape[-1]
+    sizes = dict(zip(ARGUMENTS, problem.shape, strict=True), pair=listed_pairs(problem.cost))
     return Alignment(
-        {axis: each for axis, each in labels.items() if each.labels is None or len(each.labels) == sizes.get(axis)}
+        {axis: each for axis, each in labels.items() if each.labels is None or len(each.labels) == sizes[axis]}
     )
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jzot._inputs import arrays
 from jzot._inputs.arrays import Numbers
@@ -14,6 +15,16 @@ from jzot._sparse import Sparse
 from jzot._tools.pytrees import altered, is_traced
 
 PER_PAIR = ("prior", "allowed", "pair_capacity")
+
+
+def is_sparse(matrix: Any) -> bool:
+    """Whether it lists its pairs, as a `Sparse` or in a format that will be read as one."""
+    return isinstance(matrix, Sparse) or is_sparse_matrix(matrix)
+
+
+def listed_pairs(cost: Any) -> int | None:
+    """How many pairs a problem's cost lists; None if it is not a list of pairs."""
+    return cost.values.shape[-1] if isinstance(cost, Sparse) else None
 
 
 def read_cost(cost: Any) -> Numbers | Sparse | Pairwise:
@@ -50,7 +61,7 @@ def to_lay_out(pairs: dict[str, Any]) -> dict[str, Any]:
 
 def laid_out(
     pairs: dict[str, Any], sizes: tuple[int, int], dtype: np.dtype
-) -> tuple[Numbers | Sparse | Pairwise, dict[str, Numbers]]:
+) -> tuple[Array | Sparse | Pairwise, dict[str, Numbers]]:
     """The cost in full, if it was a scalar, and the other arguments as arrays that follow its entries."""
     cost, others = pairs["cost"], {name: pairs[name] for name in PER_PAIR if name in pairs}
     matrices = {name: value for name, value in others.items() if isinstance(value, Sparse)}
@@ -68,7 +79,24 @@ def laid_out(
         if matrix.shape != cost.shape:
             raise ValueError(f"{name} has shape {matrix.shape}, but cost has shape {cost.shape}.")
         plain[name] = _follow(name, matrix, cost)
-    return cost, plain
+    return cost if isinstance(cost, Sparse | Pairwise) else arrays.floats(cost, dtype), plain
+
+
+def check_layout(name: str, array: Array, cost: Array | Sparse | Pairwise) -> None:
+    """Raise a ValueError unless this argument follows the cost's entries."""
+    if isinstance(cost, Pairwise):
+        if name == "pair_capacity":
+            return arrays.check_shape(name, array, (), "with a Pairwise cost it must be a scalar")
+        instead = "return inf for a forbidden pair" if name == "allowed" else "subtract epsilon * log(prior)"
+        raise ValueError(f"A Pairwise cost stores nothing per pair, so it takes no `{name}`. Let cost_fn {instead}.")
+    if isinstance(cost, Sparse):
+        if array.ndim:
+            pairs = cost.values.shape
+            arrays.check_shape(name, array, pairs, f"a sparse cost needs {pairs}: one entry per pair, in their order")
+    elif array.ndim > 2 or any(
+        size not in (1, full) for size, full in zip(array.shape[::-1], cost.shape[::-1], strict=False)
+    ):
+        raise ValueError(f"{name} has shape {array.shape}, which does not broadcast to the cost's {cost.shape}.")
 
 
 def _full(scalar: Any, shape: tuple[int, ...], dtype: np.dtype) -> Numbers:
