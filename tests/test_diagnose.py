@@ -176,7 +176,7 @@ def test_the_verdict_agrees_with_solve():
         (
             {"floor": [0.6, 0, 0]},
             "A target mass of 0.1 cannot be supplied. The bottleneck is target 0, which can draw on only sources 0, 1, "
-            "with too little to give. Allow more pairs, or make source_gamma finite, or lower floor.",
+            "with too little to give. Lower floor, or allow more pairs, or make source_gamma finite.",
         ),
         ({"source_capacity": 0.4}, "0.1 cannot be placed. Even alone, source 2 would break a limit."),
         ({"floor": [0.5, 0, 0]}, "Feasible: some plan meets every exact mass and limit. Every such plan leaves pairs"),
@@ -184,6 +184,25 @@ def test_the_verdict_agrees_with_solve():
 )
 def test_the_bottleneck_in_words(limits, text):
     assert text in str(diagnose(base(**limits)))
+
+
+@pytest.mark.parametrize(
+    ("changes", "advice"),
+    [
+        ({"floor": [4, 4]}, "Lower floor, or make source_gamma finite."),
+        ({"floor": [4, 0], "source_gamma": 1, "source_capacity": 1}, "Lower floor, or raise source_capacity."),
+        ({"floor": [4, 0], "source_gamma": 1, "pair_capacity": 1}, "Lower floor, or raise pair_capacity."),
+        ({"floor": [4, 0], "gamma": [inf, 1]}, "Lower floor, or make gamma finite."),
+        ({"source_floor": 3, "source_gamma": 1, "capacity": 1}, "Lower source_floor, or raise capacity."),
+        ({"source_capacity": 2}, "Raise source_capacity, or make source_gamma finite."),
+        ({"capacity": 2}, "Raise capacity, or make source_gamma finite."),
+        ({"capacity": 9, "gamma": [inf, 1], "target": [7, 1]}, "Make source_gamma finite, or make gamma finite."),
+        ({"target": [1, 1], "source_gamma": 1}, "Give source and target the same total."),
+        ({"allowed": np.eye(2), "target": [4, 2], "source_gamma": 1}, "Allow more pairs."),
+    ],
+)
+def test_the_advice_names_only_what_holds_the_bottleneck_back(changes, advice):
+    assert str(diagnose(small(np.zeros((2, 2)), [2, 4], [3, 3]).replace(**changes))).endswith(f". {advice}")
 
 
 def test_a_source_that_may_go_short_needs_only_its_floor():

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -12,6 +11,7 @@ from jzot._costs.listing import Listing
 from jzot._diagnose import wording
 from jzot._diagnose.bottleneck import NO_PAIRS, Bottleneck
 from jzot._diagnose.flow import Bounds, Network
+from jzot._diagnose.remedies import remedies
 from jzot._inputs import arrays
 from jzot._inputs.faults import check_values
 from jzot._inputs.labels import subscript
@@ -50,9 +50,11 @@ class Diagnosis:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         if "_capped" in state:  # pickled by version 0.1
-            question = wording.CAPACITIES if vars(self).pop("_capped") else wording.MARGINALS
+            capped = vars(self).pop("_capped")
+            question = wording.CAPACITIES if capped else wording.MARGINALS
+            advice = ["allow more pairs", "raise the capacity" if capped else "use a finite gamma"]
             faults = Bottleneck(self.shortfall, self.sources, self.targets), Bottleneck(self.unfilled)
-            text = wording.explain(question, *faults, self.forced_zero, wording.by_position)
+            text = wording.explain(question, *faults, self.forced_zero, advice, wording.by_position)
             vars(self).update(full_pairs=NO_PAIRS, _text=text)
 
 
@@ -84,19 +86,17 @@ def diagnose(problem: Problem) -> Diagnosis:
     network = Network(_bounds(sides[0]), _bounds(sides[1]), rows, columns, capacity, noise)
 
     flow = network.best_flow()
-    if question is wording.LIMITS:
-        unplaced, unfilled = Bottleneck.of(network, flow), Bottleneck.of(network.T, flow)
-        remedies = [*_remedies(unplaced, *sides), *_remedies(unfilled, *sides[::-1])]
-        question = question._replace(advice=", or ".join(dict.fromkeys(remedies)))
-    else:
-        total = network.sources.least.sum()
-        unplaced, unfilled = Bottleneck.of(network, flow, total), Bottleneck(Bottleneck.of(network.T, flow, total).mass)
+    scale = None if question is wording.LIMITS else network.sources.least.sum()
+    unplaced, unfilled = Bottleneck.of(network, flow, scale), Bottleneck.of(network.T, flow, scale)
+    advice = _advice(values, sides, unplaced, unfilled)
+    if question is not wording.LIMITS:
+        unfilled = Bottleneck(unfilled.mass)
 
     feasible = not (unplaced.mass or unfilled.mass)
     forced_zero = np.stack([rows, columns], axis=1)[network.forced_zero(flow)] if feasible else NO_PAIRS
     shown, order = (unplaced, 1) if unplaced.mass else (unfilled, -1)
     sources, targets = (np.union1d(shown.needy, shown.hopeless), shown.full)[::order]
-    text = wording.explain(question, unplaced, unfilled, forced_zero, functools.partial(subscript, problem))
+    text = wording.explain(question, unplaced, unfilled, forced_zero, advice, functools.partial(subscript, problem))
     full_pairs = shown.full_pairs[:, ::order]
     return Diagnosis(feasible, unplaced.mass, sources, targets, full_pairs, unfilled.mass, forced_zero, text)
 
@@ -119,17 +119,17 @@ def _bounds(needs: Needs) -> Bounds:
     return Bounds(least.astype(float), np.minimum(needs.most, needs.capacity).astype(float))
 
 
-def _remedies(bottleneck: Bottleneck, needy: Needs, other: Needs) -> Iterator[str]:
-    """The changes of arguments that would ease a bottleneck."""
-    if bottleneck.full_pairs.size:
-        yield "raise pair_capacity"
-    _, gamma, _, capacity = ARGUMENTS[other.side]
-    yield from _loosen(other, bottleneck.full, f"make {gamma} finite", f"raise {capacity}")
-    _, gamma, floor, _ = ARGUMENTS[needy.side]
-    members = np.union1d(bottleneck.needy, bottleneck.hopeless)
-    yield from _loosen(needy, members[needy.least[members] > 0], f"make {gamma} finite", f"lower {floor}")
+def _advice(problem: Problem, sides: tuple[Needs, Needs], unplaced: Bottleneck, unfilled: Bottleneck) -> list[str]:
+    options = *remedies(unplaced, *sides).items(), *remedies(unfilled, *sides[::-1]).items()
+    # The question may count masses as exact whose gamma is finite already.
+    done = {f"make {gamma} finite" for _, gamma, _, _ in ARGUMENTS.values() if _is_finite(getattr(problem, gamma))}
+    advice = list(dict.fromkeys(remedy for remedy, helps in options if helps and remedy not in done))
+    supply, demand = (needs.mass.sum(dtype=float) for needs in sides)
+    unequal = abs(supply - demand) > arrays.rounding(problem.source, problem.target) * supply
+    if unequal and all(needs.all_exact for needs in sides):
+        return ["give source and target the same total", *advice]
+    return advice
 
 
-def _loosen(needs: Needs, members: np.ndarray, if_exact: str, otherwise: str) -> list[str]:
-    exact = np.broadcast_to(needs.exact, needs.mass.shape)[members[needs.mass[members] > 0]]
-    return [otherwise] * (not exact.all()) + [if_exact] * bool(exact.any())
+def _is_finite(gamma: jax.Array) -> bool:
+    return bool(np.isfinite(arrays.on_host(gamma)).all())

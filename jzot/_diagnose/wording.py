@@ -17,12 +17,11 @@ class Question(NamedTuple):
 
     yes: str
     no: str
-    advice: str
 
 
-MARGINALS = Question("both marginals can be met", "no plan meets both marginals", "use a finite gamma")
-CAPACITIES = Question("the sources fit under the capacities", "no plan fits the capacities", "raise the capacity")
-LIMITS = Question("some plan meets every exact mass and limit", "no plan meets every exact mass and limit", "")
+MARGINALS = Question("both marginals can be met", "no plan meets both marginals")
+CAPACITIES = Question("the sources fit under the capacities", "no plan fits the capacities")
+LIMITS = Question("some plan meets every exact mass and limit", "no plan meets every exact mass and limit")
 
 
 def by_position(**indices: int) -> str:
@@ -30,7 +29,12 @@ def by_position(**indices: int) -> str:
 
 
 def explain(
-    question: Question, unplaced: Bottleneck, unfilled: Bottleneck, forced_zero: np.ndarray, subscript: Subscript
+    question: Question,
+    unplaced: Bottleneck,
+    unfilled: Bottleneck,
+    forced_zero: np.ndarray,
+    advice: list[str],
+    subscript: Subscript,
 ) -> str:
     if not (unplaced.mass or unfilled.mass):
         sentences = [f"Feasible: {question.yes}."]
@@ -44,7 +48,9 @@ def explain(
     if unfilled.mass:
         sentences.append(f"A target mass of {unfilled.mass:.7g} cannot be supplied.")
         sentences += _locate(unfilled, "target", subscript)
-    return " ".join([*sentences, f"Allow more pairs, or {question.advice}."])
+    if advice:
+        sentences.append(f"{', or '.join(advice).capitalize()}.")
+    return " ".join(sentences)
 
 
 def _locate(bottleneck: Bottleneck, side: str, subscript: Subscript) -> list[str]:
