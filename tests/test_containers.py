@@ -13,7 +13,7 @@ from compiling import compilations
 from jax.experimental.sparse import BCOO, BCSR
 from support import BASE, BASE_PLAN, base, close, inf, small
 
-from jzot import Pairwise, Sparse, solve
+from jzot import Pairwise, Sparse, cost_scale, kl, solve
 from jzot._costs.listing import Listing
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -215,3 +215,38 @@ def test_building_from_host_arrays_compiles_nothing(x64):
         small(0, *masses, prior=sparse, allowed=matrix > 1).replace(epsilon=2)
         Sparse([0, 1], np.uint8([1, 0]), np.float16([1, 2]), (2, 2))
     assert not seen
+
+
+@pytest.mark.parametrize("name", ["cost", "prior", "allowed", "pair_capacity"])
+def test_a_column_of_labels_among_the_values_is_named(name):
+    table = pd.DataFrame(np.ones((3, 3)), pd.Index(["north", "east", "south"], name="town"), list("xyz")).reset_index()
+    target = pd.Series(BASE["target"], list("xyz"))
+    with pytest.raises(ValueError, match=rf"{name} must hold only .* column 'town' has 'north'.*set_index\('town'\)"):
+        base(target=target, **{name: table})
+
+
+@pytest.mark.parametrize("hold", [polars, arrow])
+def test_a_column_of_text_is_named_in_other_libraries(hold):
+    with pytest.raises(ValueError, match=r"its column '(b|column_1)' has 'north'.*drop it"):
+        base(cost=hold([[1.0, "north", 2.0]] * 3))
+
+
+def test_text_is_named_in_vectors_and_points():
+    with pytest.raises(ValueError, match="source must hold only numbers, but it has 'n/a'"):
+        base(source=pd.Series([1, "n/a", 2]))
+    with pytest.raises(ValueError, match="rows must hold only numbers, but it has 'north'"):
+        Sparse(pd.Series(["north"]), [0], [1.0], (1, 1))
+    with pytest.raises(ValueError, match="x must hold only numbers, but its column 'town' has 'north'"):
+        Pairwise(jnp.dot, pd.DataFrame({"height": [1.0], "town": ["north"]}), np.ones((1, 2)))
+
+
+def test_a_whole_object_in_place_of_its_field_is_named():
+    problem = base()
+    solution = jax.eval_shape(solve, problem)
+    for call in (problem.labelled, lambda init: solve(problem, init=init), lambda plan: kl(BASE_PLAN, plan)):
+        with pytest.raises(TypeError, match=r"not a whole Solution\. Pass one of its fields, such as `\.plan`"):
+            call(solution)
+    with pytest.raises(TypeError, match=r"cost must be an array, not a whole Problem.*`\.cost`"):
+        cost_scale(problem)
+    with pytest.raises(ValueError, match=r"values has shape \(\)"):
+        problem.labelled(None)

@@ -35,6 +35,8 @@ ArrayLike: TypeAlias = ScalarLike | SupportsArray | Sequence["ArrayLike | None"]
 MatrixLike: TypeAlias = ArrayLike | SupportsDense
 
 _SMALLEST_NORMAL = {4: 2.0**-126, 8: 2.0**-1022}  # by the bytes of a float
+# Objects that are easily passed in place of one of their fields.
+_FIELDS = {"Solution": "`.plan` or `.target_potential`", "Summary": "`.plan`", "Problem": "`.cost`"}
 
 
 def numbers(name: str, value: Any) -> Numbers:
@@ -51,7 +53,22 @@ def numbers(name: str, value: Any) -> Numbers:
     return array
 
 
+def refuse_whole_objects(name: str, value: Any) -> None:
+    for kind, fields in _FIELDS.items():
+        if is_instance(value, "jzot", kind):
+            raise TypeError(f"{name} must be an array, not a whole {kind}. Pass one of its fields, such as {fields}.")
+
+
+def column_names(value: Any) -> list[Any] | None:
+    """Those of a table of pandas, polars or Arrow."""
+    if is_instance(value, "pyarrow", "Table", "RecordBatch"):
+        return value.column_names
+    is_frame = is_instance(value, "pandas", "DataFrame") or is_instance(value, "polars", "DataFrame")
+    return list(value.columns) if is_frame else None
+
+
 def _read(name: str, value: Any) -> Numbers:
+    refuse_whole_objects(name, value)
     if scipy.sparse.issparse(value):
         return value.toarray()
     if is_instance(value, "jax.experimental.sparse", "JAXSparse"):
@@ -71,7 +88,24 @@ def _from_objects(name: str, array: Any, value: Any) -> np.ndarray:
     try:
         return array.astype(float)
     except (TypeError, ValueError) as error:
-        raise _not_rectangular(name, value) from error
+        raise _not_numbers(name, array, value) from error
+
+
+def _not_numbers(name: str, array: np.ndarray, value: Any) -> ValueError:
+    """Names the first entry that is no number. In a table, that is most often a label that was left among the values."""
+    for index, entry in np.ndenumerate(array) if array.ndim else ():
+        try:
+            np.float64(entry)
+        except (TypeError, ValueError):
+            if not (columns := column_names(value)):
+                return ValueError(f"{name} must hold only numbers, but it has {entry!r}.")
+            column = columns[index[-1]]
+            cure = f"move it to the index with set_index({column!r})" if hasattr(value, "set_index") else "drop it"
+            return ValueError(
+                f"{name} must hold only numbers, but its column {column!r} has {entry!r}. "
+                f"If that column holds labels, {cure}."
+            )
+    return _not_rectangular(name, value)
 
 
 def _refuse_masks(name: str, kinds: set[type]) -> None:

@@ -59,7 +59,8 @@ def labelled(problem: "Problem", values: Any, side: str | None) -> "pd.DataFrame
         raise ImportError("problem.labelled needs pandas: pip install pandas") from error
     if side not in (None, *ARGUMENTS):
         raise ValueError(f"side must be 'source' or 'target', not {side!r}.")
-    if (values := concrete(values)) is None:
+    arrays.refuse_whole_objects("values", values)
+    if values is not None and (values := concrete(values)) is None:
         raise TypeError("pandas needs concrete values. Call labelled outside jit and vmap.")
     if hasattr(values, "todense"):
         values = values.todense()

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from jzot._inputs.arrays import Numbers, is_instance, warn
+from jzot._inputs.arrays import Numbers, is_instance, numbers, warn
 
 if TYPE_CHECKING:
     import pandas as pd  # type: ignore[import-untyped, unused-ignore]
@@ -90,7 +90,9 @@ class Table(NamedTuple):
         if value is None or isinstance(value, _PLAIN):
             return None
         if is_instance(value, "pandas", "Series", "DataFrame"):
-            return cls(np.asarray(value), tuple(Dimension.of(axis.name, axis) for axis in value.axes))
+            # A column of text must be named as such, before it can count as a label that the other arguments lack.
+            values = numbers(name, value) if value.ndim == 2 else np.asarray(value)
+            return cls(values, tuple(Dimension.of(axis.name, axis) for axis in value.axes))
         if is_instance(value, "xarray", "DataArray"):
             values = value.data if isinstance(value.data, jax.core.Tracer) else np.asarray(value)
             return cls(values, tuple(Dimension.of(dim, value.indexes.get(dim)) for dim in value.dims))
