@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jzot._inputs import arrays
+from jzot._inputs.alignment import in_the_order_of
 from jzot._inputs.arrays import ArrayLike
 from jzot._tools.control import nan_if
 
@@ -11,12 +12,13 @@ from jzot._tools.control import nan_if
 def kl(p: ArrayLike, q: ArrayLike) -> Array:
     """The divergence `sum(p * log(p / q) - p + q)` between masses that need not sum to 1.
 
-    Where p is 0 the term is q, and where only q is 0 it is `inf`. A negative entry gives NaN.
+    Where p is 0 the term is q, and where only q is 0 it is `inf`. A negative entry gives NaN. If both have
+    labels, entries are matched by them.
 
     >>> round(float(kl([1, 0], [2, 3])), 4)
     3.3069
     """
-    p, q = arrays.numbers("p", p), arrays.numbers("q", q)
+    p, q = arrays.numbers("p", p), arrays.numbers("q", in_the_order_of(p, q, "q", "entries of p"))
     if p.ndim and q.ndim:
         arrays.check_shape("q", q, p.shape, f"p has shape {p.shape}")
     dtype = arrays.working_dtype(*(array for array in (p, q) if array.ndim))

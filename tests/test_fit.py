@@ -129,6 +129,8 @@ def test_missing_flows_are_never_dropped(make):
 def test_bad_models_are_named():
     with pytest.raises(TypeError, match=r"must return a jzot\.Problem"):
         fit(lambda params: params["km"] * KM, START, observed())
+    with pytest.raises(TypeError, match="make_problem must be a function"):
+        fit(PROBLEM, START, observed())
     with pytest.raises(ValueError, match="nothing to fit"):
         fit(make_problem, {}, observed())
     with pytest.raises(ValueError, match="must not be NaN, as it is for toll"):

@@ -15,7 +15,7 @@ import xarray as xr
 from compiling import compilations
 from support import BASE, BASE_PLAN, base, close, in_form, nan, small, stack
 
-from jzot import Pairwise, Sparse, solve
+from jzot import Pairwise, Sparse, fit, kl, solve
 from jzot._inputs.labels import align_pairs, align_side, describe
 from jzot._inputs.points import take_point_labels
 
@@ -214,6 +214,31 @@ def test_points_are_aligned_with_each_other():
     close(tuple(points), (MATRIX, MATRIX), 0)
     assert known["source"].labels.equals(TOWNS) and known["target"].labels.equals(SHOPS)
     close(take_point_labels({"at": x, "range": SOURCE.iloc[BY_TOWN]}, MATRIX)[0]["range"], BASE["source"], 0)
+
+
+@pytest.mark.parametrize("library", ["pandas", "polars", "pyarrow"])
+def test_the_columns_of_points_are_matched_in_any_library_and_inside_pytrees(library):
+    module = pytest.importorskip(library)
+    table = module.table if library == "pyarrow" else module.DataFrame
+    x, y = {"east": [1.0, 2], "north": [3.0, 4]}, {"north": [7.0], "east": [5.0]}
+    for first, second in ((table, table), (pd.DataFrame, table), (table, pd.DataFrame)):
+        close(Pairwise(jax.numpy.dot, first(x), second(y)).y, [[5, 7]], 0)
+        close(Pairwise(jax.numpy.dot, {"at": first(x)}, {"at": second(y)}).y["at"], [[5, 7]], 0)
+
+
+@LIBRARIES
+def test_kl_matches_labels(convert):
+    assert kl(convert(pd.DataFrame(MATRIX, TOWNS, SHOPS)), convert(shuffled(MATRIX).T)) == 0
+    assert kl(convert(SOURCE), convert(SOURCE.iloc[BY_TOWN])) == 0
+    with pytest.raises(ValueError, match="labels of q only partly match"):
+        kl(convert(SOURCE), convert(SOURCE.rename({"east": "west"})))
+
+
+@pytest.mark.parametrize("cost", [MATRIX, scipy.sparse.coo_array(MATRIX)], ids=["dense", "sparse"])
+def test_a_missing_flow_is_named_by_its_labels(cost):
+    problem, flows = towns(cost=cost), np.where(MATRIX == 2, nan, MATRIX)
+    with pytest.raises(ValueError, match=r"observed\['north', 'y'\] is nan"):
+        fit(lambda gamma: problem.replace(gamma=gamma), 1.0, shuffled(flows))
 
 
 def test_masses_follow_the_points_of_a_pairwise_cost():

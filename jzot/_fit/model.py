@@ -38,6 +38,11 @@ class Model:
 
     @classmethod
     def of(cls, make_problem: Callable[[Params], Problem], params: Params) -> "Model":
+        if not callable(make_problem):
+            raise TypeError(
+                f"make_problem must be a function from the parameters to a Problem, not {type(make_problem).__name__}."
+            )
+
         def build(params: Params) -> Problem:
             problem = make_problem(params)
             if not isinstance(problem, Problem):

@@ -14,7 +14,7 @@ from jzot._fit.parameters import namespace
 from jzot._inputs import arrays
 from jzot._inputs.arrays import Numbers
 from jzot._inputs.faults import check_feasible_masses, check_values
-from jzot._inputs.labels import subscript
+from jzot._inputs.labels import pair_subscript, subscript
 from jzot._inputs.sides import Needs
 from jzot._problem import Problem
 from jzot._tools.pytrees import is_traced
@@ -77,7 +77,7 @@ def used_pairs(problem: Problem) -> Listing:
 
 
 def _check(problem: Problem, flows: np.ndarray) -> None:
-    _check_flows(flows)
+    _check_flows(flows, pair_subscript(problem, flows.shape))
     for index, member in members(problem):
         _check_problem(member, index)
         check_feasible_masses(member)
@@ -90,7 +90,11 @@ def _check(problem: Problem, flows: np.ndarray) -> None:
 def _check_nothing_elsewhere(problem: Problem, index: tuple[int, ...], matrix: HostMatrix) -> None:
     """The look-up at the allowed pairs of a sparse cost must lose no flow, and no missing value."""
     pairs, flows = Listing.of(problem), scipy.sparse.coo_array(matrix.table)
-    _check_flows(flows.data, lambda at: ", ".join(map(str, (*index, flows.row[at], flows.col[at]))))
+
+    def where(at: tuple[int, ...]) -> str:
+        return ", ".join([*map(str, index), subscript(problem, source=flows.row[at], target=flows.col[at])])
+
+    _check_flows(flows.data, where)
     allowed = np.ravel_multi_index((pairs.pick(pairs.rows), pairs.pick(pairs.columns)), problem.shape)
     stray = (flows.data > 0) & ~np.isin(np.ravel_multi_index((flows.row, flows.col), problem.shape), allowed)
     if stray.any():

@@ -110,3 +110,18 @@ class Alignment:
             return side == "source"
         not_per_target = self["target"].labels is not None and not dimension.overlaps(self["target"])
         return not_per_target and dimension.overlaps(self["source"])
+
+
+def in_the_order_of(model: Any, value: Any, name: str, owners: str) -> Any:
+    """Argument `name` in the order of another table, its `owners`, along every axis that both have labelled."""
+    table, wanted = Table.of(name, value), Table.of(owners, model)
+    if not (table and wanted and len(table.dimensions) == len(wanted.dimensions)):
+        return value
+    names, wanted_names = ([dimension.names for dimension in each.dimensions] for each in (table, wanted))
+    if all(names) and len(set(names)) == len(names) and set(names) == set(wanted_names):
+        table = table.transposed([names.index(each) for each in wanted_names])
+    elif len(names) > 1:
+        table = Alignment({"source": wanted.dimensions[-2], "target": wanted.dimensions[-1]}).upright(table)
+    for axis, dimension in enumerate(wanted.dimensions):
+        table = table.ordered(axis, dimension, name, owners)
+    return table.values

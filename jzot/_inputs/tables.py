@@ -90,8 +90,10 @@ class Table(NamedTuple):
         if value is None or isinstance(value, _PLAIN):
             return None
         if is_instance(value, "pandas", "Series", "DataFrame"):
-            # A column of text must be named as such, before it can count as a label that the other arguments lack.
-            values = numbers(name, value) if value.ndim == 2 else np.asarray(value)
+            values: Numbers = np.asarray(value)
+            if values.ndim == 2 and values.dtype == object:
+                # A column of text must be named as such, before it counts as a label that other arguments lack.
+                values = numbers(name, value)
             return cls(values, tuple(Dimension.of(axis.name, axis) for axis in value.axes))
         if is_instance(value, "xarray", "DataArray"):
             values = value.data if isinstance(value.data, jax.core.Tracer) else np.asarray(value)

@@ -6,9 +6,8 @@ import numpy as np
 import scipy.sparse
 
 from jzot._costs.matrices import host_matrix
-from jzot._inputs.alignment import Alignment
+from jzot._inputs.alignment import in_the_order_of
 from jzot._inputs.arrays import MatrixLike
-from jzot._inputs.tables import Table
 from jzot.plot._shared import BLUE, ORANGE, axes, legend_above
 
 if TYPE_CHECKING:
@@ -27,7 +26,7 @@ def flows(observed: MatrixLike, fitted: MatrixLike, *, ax: "Axes | None" = None)
             labels, as `problem.labelled(plan)` does, and otherwise by position.
         ax: Where to draw.
     """
-    seen, expected = _paired(_aligned(observed, fitted), fitted)
+    seen, expected = _paired(in_the_order_of(fitted, observed, "observed", "fitted flows"), fitted)
     ax, zero = axes(ax), seen == 0
     # Many dots are small and faint, so that their density shows.
     crowding = np.clip(500 / len(seen), 0.15, 1)
@@ -46,21 +45,6 @@ def flows(observed: MatrixLike, fitted: MatrixLike, *, ax: "Axes | None" = None)
     ax.set(xlim=ends, ylim=ends, xlabel="observed flow", ylabel="fitted flow")
     legend_above(ax)
     return ax
-
-
-def _aligned(observed: MatrixLike, fitted: MatrixLike) -> MatrixLike:
-    """The observed flows in the order of the fitted ones, along every axis that both have labelled."""
-    seen, plan = Table.of("observed", observed), Table.of("fitted", fitted)
-    if not (seen and plan and len(seen.dimensions) == len(plan.dimensions) > 1):
-        return observed
-    names, wanted = ([dimension.names for dimension in table.dimensions] for table in (seen, plan))
-    if all(names) and len(set(names)) == len(names) and set(names) == set(wanted):
-        seen = seen.transposed([names.index(name) for name in wanted])
-    else:
-        seen = Alignment({"source": plan.dimensions[-2], "target": plan.dimensions[-1]}).upright(seen)
-    for axis, dimension in enumerate(plan.dimensions):
-        seen = seen.ordered(axis, dimension, "observed", "fitted flows")
-    return seen.values
 
 
 def _paired(observed: MatrixLike, fitted: MatrixLike) -> tuple[np.ndarray, np.ndarray]:
