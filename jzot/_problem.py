@@ -6,6 +6,7 @@ from collections.abc import Collection
 from typing import TYPE_CHECKING, Any, Literal
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -16,7 +17,7 @@ from jzot._inputs.arrays import ArrayLike, MatrixLike, ScalarLike
 from jzot._inputs.sides import ARGUMENTS
 from jzot._pairwise import Pairwise
 from jzot._sparse import Sparse
-from jzot._tools.pytrees import LABELS, register
+from jzot._tools.pytrees import LABELS, concrete, register
 
 if TYPE_CHECKING:
     import pandas as pd  # type: ignore[import-untyped, unused-ignore]
@@ -107,7 +108,8 @@ class Problem:
         if unknown := changes.keys() - _NAMES:
             raise TypeError(f"Problem has no argument {min(unknown)!r}. Its arguments are {', '.join(_NAMES)}.")
         problem = object.__new__(Problem)
-        _fill(problem, {name: getattr(self, name) for name in _NAMES} | changes, changes, self)
+        kept = {name: getattr(self, name) for name in _NAMES} | getattr(self, _UNCHECKED, {})
+        _fill(problem, kept | changes, changes, self)
         return problem
 
     def labelled(
@@ -126,6 +128,8 @@ _NAMES = tuple(field.name for field in dataclasses.fields(Problem))
 _OPTIONAL = (*PER_PAIR, "capacity", "floor", "source_capacity", "source_floor")
 # The attribute that keeps arguments as they were given, if they had to be laid out to follow the cost's pairs.
 _MATRICES = "_matrices"
+# The one that keeps a traced float mask, and the cost as it was before that mask's NaNs were put into it.
+_UNCHECKED = "_unchecked"
 
 
 def _fill(problem: Problem, given: dict[str, Any], changed: Collection[str], earlier: Problem | None = None) -> None:
@@ -156,6 +160,10 @@ def _fill(problem: Problem, given: dict[str, Any], changed: Collection[str], ear
     check_shapes(problem)
     if (allowed := others.get("allowed")) is not None:
         fields["allowed"] = arrays.mask("allowed", allowed, labels.pair_subscript(problem, allowed.shape))
+        if jnp.issubdtype(allowed.dtype, jnp.floating) and concrete(allowed) is None:
+            # A NaN cannot raise here, and a boolean cannot hold it. As a cost it gives INVALID_INPUT.
+            fields[_UNCHECKED] = {"cost": cost, "allowed": allowed}
+            fields["cost"] = per_pair.with_nan(cost, jnp.isnan(allowed))
 
 
 def _widest(*trees: Any) -> np.dtype:

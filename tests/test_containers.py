@@ -13,7 +13,7 @@ from compiling import compilations
 from jax.experimental.sparse import BCOO, BCSR
 from support import BASE, BASE_PLAN, base, close, inf, small
 
-from jzot import Pairwise, Sparse, cost_scale, kl, solve
+from jzot import Pairwise, Sparse, Status, cost_scale, kl, solve
 from jzot._costs.listing import Listing
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -250,3 +250,27 @@ def test_a_whole_object_in_place_of_its_field_is_named():
         cost_scale(problem)
     with pytest.raises(ValueError, match=r"values has shape \(\)"):
         problem.labelled(None)
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+def test_nan_in_a_traced_mask_is_a_nan_cost_until_the_mask_is_replaced(sparse):
+    cost, mask = (Sparse(*PAIRS, COO.data, (3, 3)), np.ones(7)) if sparse else (BASE["cost"], np.ones((3, 3)))
+    mask.flat[1] = np.nan
+
+    @jax.jit
+    def build(mask):
+        problem = base(cost=cost, allowed=mask)
+        return problem, problem.replace(cost=cost), problem.replace(gamma=2).replace(allowed=None)
+
+    *spoilt, mended = build(mask)
+    for problem in spoilt:
+        assert problem.allowed.dtype == bool and np.argwhere(np.isnan(read(problem))).tolist() == [[0, 1]]
+    close(read(mended), BASE["cost"], 0)
+
+
+@pytest.mark.slow
+def test_nan_in_a_traced_mask_is_invalid_input():
+    masks = np.stack([ALLOWED, np.where(ALLOWED, 1, np.nan)])
+    solutions = jax.vmap(lambda mask: solve(base(cost=np.where(ALLOWED, BASE["cost"], 0), allowed=mask)))(masks)
+    assert solutions.status.tolist() == [Status.CONVERGED, Status.INVALID_INPUT]
+    close(solutions.plan[0], BASE_PLAN, 1e-6)

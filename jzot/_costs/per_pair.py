@@ -12,6 +12,7 @@ from jzot._inputs.arrays import Numbers
 from jzot._inputs.sparse_formats import is_sparse_matrix, stored_costs, stored_weights
 from jzot._pairwise import Pairwise
 from jzot._sparse import Sparse
+from jzot._tools.control import nan_if
 from jzot._tools.pytrees import altered, is_traced
 
 PER_PAIR = ("prior", "allowed", "pair_capacity")
@@ -80,6 +81,13 @@ def laid_out(
             raise ValueError(f"{name} has shape {matrix.shape}, but cost has shape {cost.shape}.")
         plain[name] = _follow(name, matrix, cost)
     return cost if isinstance(cost, Sparse | Pairwise) else arrays.floats(cost, dtype), plain
+
+
+def with_nan(cost: Any, where: Array) -> Array | Sparse:
+    """A stored cost that is NaN on some pairs, which are given in its layout."""
+    if isinstance(cost, Sparse):
+        return altered(cost, values=with_nan(cost.values, where))
+    return cost * jnp.broadcast_to(nan_if(where, cost.dtype), cost.shape)
 
 
 def check_layout(name: str, array: Array, cost: Array | Sparse | Pairwise) -> None:
