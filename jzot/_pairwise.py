@@ -100,7 +100,7 @@ def _reveal(part: Any) -> Any:
 
 def _points(name: str, tree: Any) -> Any:
     def is_list_of_numbers(node: Any) -> bool:
-        return isinstance(node, list) and all(isinstance(leaf, int | float) for leaf in jax.tree.leaves(node))
+        return isinstance(node, list) and all(np.isscalar(leaf) or not np.ndim(leaf) for leaf in jax.tree.leaves(node))
 
     tree = jax.tree.map(lambda leaf: jnp.asarray(arrays.numbers(name, leaf)), tree, is_leaf=is_list_of_numbers)
     shapes = [leaf.shape for leaf in jax.tree.leaves(tree)]

@@ -274,3 +274,14 @@ def test_nan_in_a_traced_mask_is_invalid_input():
     solutions = jax.vmap(lambda mask: solve(base(cost=np.where(ALLOWED, BASE["cost"], 0), allowed=mask)))(masks)
     assert solutions.status.tolist() == [Status.CONVERGED, Status.INVALID_INPUT]
     close(solutions.plan[0], BASE_PLAN, 1e-6)
+
+
+def test_a_sparse_plan_where_only_an_array_will_do():
+    with pytest.raises(ValueError, match=r"q must be .* not this Sparse\. Pass its todense\(\)"):
+        kl(BASE_PLAN, Sparse(*PAIRS, BASE_PLAN[PAIRS], (3, 3)))
+
+
+def test_a_list_of_any_scalars_is_one_array_of_points():
+    cost = Pairwise(jnp.subtract, [1, pd.NA, 3], list(np.float32([4, 5])))
+    np.testing.assert_array_equal(cost.x, [1, np.nan, 3])
+    close(cost.y, [4, 5], 0)

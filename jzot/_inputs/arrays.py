@@ -92,7 +92,7 @@ def _from_objects(name: str, array: Any, value: Any) -> np.ndarray:
 
 
 def _not_numbers(name: str, array: np.ndarray, value: Any) -> ValueError:
-    """Names the first entry that is no number. In a table, that is most often a label that was left among the values."""
+    """Names the first entry that is no number. In a table, that is most often a label left among the values."""
     for index, entry in np.ndenumerate(array) if array.ndim else ():
         try:
             np.float64(entry)
@@ -116,7 +116,8 @@ def _refuse_masks(name: str, kinds: set[type]) -> None:
 
 
 def _not_rectangular(name: str, value: Any) -> ValueError:
-    return ValueError(f"{name} must be a rectangular array of numbers, not this {type(value).__name__}.")
+    cure = " Pass its todense()." if hasattr(value, "todense") else ""
+    return ValueError(f"{name} must be a rectangular array of numbers, not this {type(value).__name__}.{cure}")
 
 
 def is_instance(value: Any, module: str, *classes: str) -> bool:

@@ -11,7 +11,7 @@ from jzot._inputs import arrays
 from jzot._inputs.alignment import Alignment, Labels
 from jzot._inputs.sides import ARGUMENTS
 from jzot._inputs.tables import Dimension, Table, in_words
-from jzot._tools.pytrees import LABELS, Lost, concrete
+from jzot._tools.pytrees import LABELS, Lost, concrete, is_traced
 
 if TYPE_CHECKING:
     import pandas as pd  # type: ignore[import-untyped, unused-ignore]
@@ -60,7 +60,7 @@ def labelled(problem: "Problem", values: Any, side: str | None) -> "pd.DataFrame
     if side not in (None, *ARGUMENTS):
         raise ValueError(f"side must be 'source' or 'target', not {side!r}.")
     arrays.refuse_whole_objects("values", values)
-    if values is not None and (values := concrete(values)) is None:
+    if is_traced(values) and (values := concrete(values)) is None:
         raise TypeError("pandas needs concrete values. Call labelled outside jit and vmap.")
     if hasattr(values, "todense"):
         values = values.todense()
