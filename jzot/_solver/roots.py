@@ -54,7 +54,9 @@ def fill_rows(
         move = _model_root(source, potential, filling)
         too_full = move == -jnp.inf
         move = jnp.where(too_full, jnp.minimum(plain, -search.stride), jnp.where(move < jnp.inf, move, 0))
-        noise = 2 * eps * (2 + abs(log_total) + abs(filling.offset) + abs(source.slack * potential))
+        # The potential of a row that a limit holds can be huge, but has no part in its equation.
+        counted = source.pinned(potential, log_total).slack * potential
+        noise = 2 * eps * (2 + abs(log_total) + abs(filling.offset) + abs(counted))
         unsolved = (abs(plain) > noise) & (abs(move) > noise)
         passes = search.passes + active(search.running).astype(jnp.int32)
         running = search.running & unsolved.any() & (passes < _MOST_PASSES)
