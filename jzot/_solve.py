@@ -114,9 +114,10 @@ def _is_eager(*arrays: Any) -> bool:
 
 
 def _has_soft_targets(problem: Problem) -> bool:
-    """Whether it is known before tracing that the targets can take any totals."""
+    """Whether it is known before tracing that the targets can take any totals, with a give that rounding cannot hide."""
     unlimited = problem.floor is None and problem.capacity is None and problem.pair_capacity is None
-    return unlimited and isinstance(problem.gamma, np.ndarray | np.generic) and bool(np.all(problem.gamma < np.inf))
+    gamma, firmest = problem.gamma, np.finfo(problem.dtype).eps ** -0.3
+    return unlimited and isinstance(gamma, np.ndarray | np.generic) and bool(np.all(gamma < firmest))
 
 
 def _without_default_gamma(problem: Problem) -> Problem:
@@ -140,10 +141,10 @@ def _solve(
     progress: Listener,
 ) -> Solution:
     def compute(problem: Problem, init: Array | None, tol: Array, max_iter: Array) -> Solution:
-        setup = Setup.of(problem)
+        setup = Setup.of(problem, soft_targets=soft_targets)
         tol, init = jax.tree.map(lambda value: value.astype(setup.cost.dtype), (tol, init))
         problem, fixed, init, tol = lax.stop_gradient((problem, setup, init, tol))
-        loop = Loop(fixed, tol, max_iter, METHODS[method], soft_targets, progress)
+        loop = Loop(fixed, tol, max_iter, METHODS[method], progress)
         state, kernel = run_to_end(loop, init, screen(problem, fixed, init))
         point, record, *_ = state.descent
         reporter("solve", progress.value, tol)(record.iterations, point.residual, finished=True)

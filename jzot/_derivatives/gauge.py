@@ -66,6 +66,22 @@ class Gauge(NamedTuple):
         return Shift(jnp.where(self.source_labels >= 0, -level[self.source_labels], 0), level)
 
 
+class NoGauge(NamedTuple):
+    """For a problem in which nothing floats, so that its components need not be found."""
+
+    def sum(self, values: Array) -> Array:
+        return values
+
+    def ratio(self, values: Array, totals: Array) -> Array:
+        return jnp.zeros_like(values)
+
+    def mean(self, values: Array, weights: Array) -> Array:
+        return jnp.zeros_like(values)
+
+    def level(self, source: Marginal, target: Marginal, potential: Array) -> Shift:
+        return Shift(jnp.zeros_like(source.mass), jnp.zeros_like(potential))
+
+
 def _components(response: Response, open_sources: Array, open_targets: Array) -> tuple[Array, Array]:
     """The connected components of the pairs whose mass can change."""
     cost, kernel = response.cost, response.entries

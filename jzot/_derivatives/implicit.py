@@ -28,7 +28,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jzot._derivatives.gauge import Gauge
+from jzot._derivatives.gauge import Gauge, NoGauge
 from jzot._derivatives.linear import System
 from jzot._solution import Status
 from jzot._solver.dual import Dual
@@ -126,9 +126,8 @@ def _system(setup: Setup, optimum: Optimum, tol: Array) -> System:
     assert gamma is not None
     firm_alike = gamma > 1 if gamma.ndim == 0 and not setup.limits_pairs else jnp.array(False)
     tolerance = jnp.clip(tol / 10, 4 * jnp.finfo(tol.dtype).eps, 1e-5)
-    return System(
-        response, jnp.where(target.open, target.pull, 0), Gauge.of(response, source, target, firm_alike), tolerance
-    )
+    gauge = NoGauge() if setup.soft_targets else Gauge.of(response, source, target, firm_alike)
+    return System(response, jnp.where(target.open, target.pull, 0), gauge, tolerance)
 
 
 @jax.custom_vjp

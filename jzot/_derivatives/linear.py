@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jzot._derivatives.gauge import Gauge
+from jzot._derivatives.gauge import Gauge, NoGauge
 from jzot._solver.groups import FEWEST_TARGETS, SWEEPS_BEFORE_GROUPING, Groups, preconditioner
 from jzot._solver.krylov import conjugate_gradients
 from jzot._solver.response import Response
@@ -23,7 +23,7 @@ _MOST_TARGETS_FOR_DIRECT = 64
 class System(NamedTuple):
     response: Response
     slope: Array
-    gauge: Gauge
+    gauge: Gauge | NoGauge
     tolerance: Array
 
     def solve(self, _: Callable[[Array], Array], rhs: Array) -> Array:

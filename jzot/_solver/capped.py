@@ -10,6 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jzot._costs import Cost, Entries
+from jzot._solver.annealing import PATIENCE
 from jzot._solver.capped_pairs import End, Pairs
 from jzot._solver.frame import Absorbed, Frame
 from jzot._solver.marginal import Marginal
@@ -28,6 +29,8 @@ class Fill(NamedTuple):
 
 class CappedRows:
     longest_move, sample_size = 1e6, 0
+    # In logs a frame never runs out, so annealing would hear late of potentials that travel far.
+    longest_offset = float(PATIENCE)
 
     def __init__(self, setup: Setup, source: Marginal, frame: Frame, temperature: Array | float):
         self.cost, self.source, self.frame = setup.cost, source, frame

@@ -120,7 +120,7 @@ class Dual:
         share = answer.column * (1 / total)
         demand = jnp.exp(jnp.minimum(target.log_demand(potential, log_column) - log_scale, 2.5 * self.range)) / total
         step = target.step(potential, log_column)
-        imprecise = abs(offset) > precise_range(target, potential)
+        imprecise = abs(offset) > jnp.minimum(precise_range(target, potential), self.rows.longest_offset)
         faults = jnp.where(answer.lost | answer.drifted, _DRIFTED, _IMPRECISE * imprecise.astype(total.dtype))
         imbalance, longest_step, breach, fault = reduce_together(
             [abs(share - demand)], [abs(step), target.breach(log_column), faults]

@@ -3,7 +3,8 @@
 The system is the Laplacian of a graph on the targets. Its slow modes shift a whole group of tightly coupled targets
 against the rest: a stretch of a time window, say, or a cluster of points. So each target joins the one that it is most
 strongly coupled with, those groups join likewise, and so on (Boruvka's method). The preconditioner adds a diagonal step
-for every group at every level, and takes no product with the kernel.
+for every group at every level, and takes no product with the kernel. At the first level each target is alone: one that
+has its rows to itself has far less curvature than its mass suggests.
 
 The graph is never formed. Each row is counted with its strongest target, its anchor, so that the pair (i, j) is an edge
 from that anchor to j, whose weight is the pair's mass.
@@ -20,7 +21,7 @@ from jax.tree_util import Partial
 
 from jzot._costs import Entries, Pair
 from jzot._solver.response import Response
-from jzot._tools.control import repeat
+from jzot._tools.control import repeat, when
 from jzot._tools.sharding import varying_like
 
 # With fewer targets, conjugate gradients end soon enough that groups do not repay the time to compile them.
@@ -38,7 +39,7 @@ class Groups(NamedTuple):
     @classmethod
     def none(cls, like: Array) -> "Groups":
         # A group has three or four members, and conjugate gradients make short work of the last few groups.
-        shape = math.ceil(math.log(len(like) / 5, 4)), len(like)
+        shape = 1 + math.ceil(math.log(len(like) / 5, 4)), len(like)
         return cls(jnp.zeros(shape, jnp.int32), jnp.zeros(shape, like.dtype))
 
     @classmethod
@@ -50,12 +51,12 @@ class Groups(NamedTuple):
 
         def coarsen(state: tuple[Array, Array, Groups]) -> tuple[Array, Array, Groups]:
             level, finer, groups = state
-            labels = graph.joined(finer)
+            labels = when(level > 0, graph.joined, finer)
             curvature = graph.cut(labels) + jax.ops.segment_sum(own, labels, n)
-            grew = jax.ops.segment_sum((labels != finer).astype(jnp.int32), labels, n) > 0
+            new = (level == 0) | (jax.ops.segment_sum((labels != finer).astype(jnp.int32), labels, n) > 0)
             # Below the rounding of a group's own mass, its residual is noise.
             noise = 4 * jnp.finfo(own.dtype).eps * jax.ops.segment_sum(response.column, labels, n)
-            inverse = jnp.where(grew, 1 / jnp.maximum(curvature + noise, jnp.finfo(own.dtype).tiny ** 0.9), 0)
+            inverse = jnp.where(new, 1 / jnp.maximum(curvature + noise, jnp.finfo(own.dtype).tiny ** 0.9), 0)
             return level + 1, labels, Groups(groups.labels.at[level].set(labels), groups.inverse.at[level].set(inverse))
 
         start = jnp.int32(0), jnp.arange(n, dtype=jnp.int32), cls.none(slope)

@@ -49,7 +49,6 @@ class Loop:
     tol: Array
     max_iter: Array
     method: Method = dataclasses.field(metadata={"static": True})
-    soft_targets: bool = dataclasses.field(metadata={"static": True})  # known to take any total: no proof is needed
     progress: Listener = dataclasses.field(metadata={"static": True})
 
     def run(self, state: State, kernel: Array | None) -> tuple[State, Array | None]:
@@ -71,7 +70,7 @@ class Loop:
             verdict=verdict,
             frame=frame,
             frames=none,
-            annealing=Annealing.initial(zeros.dtype),
+            annealing=Annealing.initial(zeros),
             descent=Descent(dual.blank(zeros), Record.empty(none, zeros), unstarted, self.method.remember(dual)),
             stalls=none,
         )
@@ -125,12 +124,13 @@ class Loop:
         setup, dual, (point, record, outcome, memory) = self.setup, self.dual(state, None), state.descent
         centre, distance = reduce_together([point.demand * (dual.base + point.offset)], [abs(point.offset)])
         annealing, stalled = state.annealing, outcome == Outcome.STALLED
-        if self.method.accelerated:
-            annealing = annealing.after(distance, stalled | (outcome == Outcome.SETTLED))
-        temperature = jnp.where(state.verdict.status == RUNNING, annealing.temperature, 1)
-
         level = jnp.where(point.drifted, 0, centre) if dual.levelled else 0
         move = dual.epsilon * (jnp.where(stalled, record.best_offset, point.offset) - level)
+        if self.method.accelerated:
+            potential, settled = state.frame.target.base + move, stalled | (outcome == Outcome.SETTLED)
+            move += annealing.forecast(potential, settled, free=jnp.asarray(setup.target.gamma == 0))
+            annealing = annealing.after(potential, distance, settled)
+        temperature = jnp.where(state.verdict.status == RUNNING, annealing.temperature, 1)
         frame, bad_rows = Frame.fitted(setup, state.frame.target.base + move, temperature)
         frame = dual.rows.adopt(frame, point.sweep)
         # What rounding kept out of the new base stays in the offset, as far as that leaves room to move.
@@ -190,7 +190,7 @@ class Loop:
         invalid, no_target = reduce_together(maxima=[bad_rows.astype(dtype), no_target])
         stranded = no_target + reduce_together(maxima=[no_source])[0] > 0
         infeasible = stranded
-        if not self.soft_targets:
+        if not setup.soft_targets:
             # Its two kinds of prices take turns, so that it is compiled once.
             infeasible |= proves_infeasible(setup, frame, self.tol, rounded=(state.frames & 1) == 1)
         status = jnp.where(infeasible, Status.INFEASIBLE, state.verdict.status)

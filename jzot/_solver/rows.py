@@ -46,6 +46,7 @@ class LocalPlan(Protocol):
 
 class Rows(Protocol):
     longest_move: float  # of a potential in one step, beyond which a frame cannot follow it
+    longest_offset: float  # beyond which it is absorbed, even if the frame still holds
 
     @property
     def sample_size(self) -> int:

@@ -36,6 +36,8 @@ class Rule(NamedTuple):
 
 
 class ScaledRows:
+    longest_offset = math.inf
+
     def __init__(self, setup: Setup, source: Marginal, frame: Frame, temperature: Array | float, fitted: Array | bool):
         self.cost, self.source, self.frame, self.fitted = setup.cost, source, frame, fitted
         self.entries = frame.kernel(setup.epsilon, temperature)

@@ -1,5 +1,6 @@
 """The problem as the solver sees it: one dtype, one unit of mass, two sides alike, any form of cost."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -12,15 +13,19 @@ from jzot._solver.marginal import Marginal
 from jzot._tools.control import reduce_together
 
 
-class Setup(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Setup:
     cost: Cost
     source: Marginal
     target: Marginal
     epsilon: Array
     unit: Array
+    # Known before tracing to yield readily. Then a plan always exists, and no potentials float.
+    soft_targets: bool = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, problem: Problem, normalised: bool = True) -> "Setup":
+    def of(cls, problem: Problem, normalised: bool = True, soft_targets: bool = False) -> "Setup":
         """`normalised` keeps the masses within the dtype's range, and makes the totals of a balanced problem agree."""
         cost = cost_of(problem)
         source, target, epsilon = jax.tree.map(
@@ -33,14 +38,14 @@ class Setup(NamedTuple):
             supply, demand = source.mass.sum(), target.mass.sum()
             rescale = source.all_exact & target.all_exact & (demand > 0) & (supply > 0)
             target = target._replace(mass=target.mass * jnp.where(rescale, supply / jnp.where(rescale, demand, 1), 1))
-        return cls(cost, source.marginal(), target.marginal(), epsilon, unit)
+        return cls(cost, source.marginal(), target.marginal(), epsilon, unit, soft_targets)
 
     @property
     def limits_pairs(self) -> bool:
         return self.cost.capacity is not None
 
     def knowing(self, kernel: Array | None) -> "Setup":
-        return self._replace(cost=self.cost.knowing(kernel))
+        return dataclasses.replace(self, cost=self.cost.knowing(kernel))
 
 
 class Terms(NamedTuple):
