@@ -27,7 +27,7 @@ from jzot._tools.sharding import varying_like
 # With fewer targets, conjugate gradients end soon enough that groups do not repay the time to compile them.
 FEWEST_TARGETS = 257
 SWEEPS_BEFORE_GROUPING = 60  # about what it costs to find the groups
-_MOST_ENTRIES_AT_ONCE = 2**15  # beyond this the levels take turns, to save memory
+_MOST_ENTRIES_AT_ONCE = 2**13  # beyond this the levels take turns, to save memory
 
 
 class Groups(NamedTuple):
@@ -112,6 +112,8 @@ class Graph(NamedTuple):
         """The labels after each group has joined its strongest neighbour."""
         cost, rows, n = self.response.cost, labels[self.anchors], len(labels)
         strongest = jnp.zeros(n, jnp.int32).at[rows].max(cost.row_max(self._edges(_to_target, rows, labels), 0))
+        # One pass after the other, so that XLA holds one matrix of keys and not two.
+        strongest, rows = lax.optimization_barrier((strongest, rows))
         strongest = strongest.at[labels].max(cost.column_max(self._edges(_to_anchor, rows, labels), 0))
         index = jnp.arange(n, dtype=jnp.int32)
         partner = jnp.where(strongest > 0, _label(strongest, n), index)
