@@ -57,7 +57,9 @@ def fill_rows(
         # The potential of a row that a limit holds can be huge, but has no part in its equation.
         counted = source.pinned(potential, log_total).slack * potential
         noise = 2 * eps * (2 + abs(log_total) + abs(filling.offset) + abs(counted))
-        unsolved = (abs(plain) > noise) & (abs(move) > noise)
+        # A long row's sum has more rounding than that, and would swing about its root for ever.
+        swings = (abs(plain) < 16 * noise) & (abs(plain) >= search.miss)
+        unsolved = (abs(plain) > noise) & (abs(move) > noise) & ~swings
         passes = search.passes + active(search.running).astype(jnp.int32)
         running = search.running & unsolved.any() & (passes < _MOST_PASSES)
         return RootSearch(
@@ -74,7 +76,7 @@ def fill_rows(
         filling=Filling(guess, guess, guess),
         proposal=guess,
         stride=jnp.full_like(guess, 0.25),
-        miss=jnp.zeros_like(guess),
+        miss=jnp.full_like(guess, jnp.inf),
         passes=jnp.int32(0),
         running=jnp.array(True),
     )
