@@ -114,7 +114,7 @@ def _is_eager(*arrays: Any) -> bool:
 
 
 def _has_soft_targets(problem: Problem) -> bool:
-    """Whether it is known before tracing that the targets can take any totals, with a give that rounding cannot hide."""
+    """Whether the targets are known before tracing to take any totals, with a give that rounding cannot hide."""
     unlimited = problem.floor is None and problem.capacity is None and problem.pair_capacity is None
     gamma, firmest = problem.gamma, np.finfo(problem.dtype).eps ** -0.3
     return unlimited and isinstance(gamma, np.ndarray | np.generic) and bool(np.all(gamma < firmest))

@@ -22,7 +22,7 @@ def test_the_caltech_month(data, grid_kw, most, delivered, worst):
     solution, kwh = solve(problem, tol=1e-7), np.asarray(problem.source)
     plan = np.asarray(solution.plan.values)
     cars, slots = np.bincount(problem.cost.rows, plan), np.bincount(problem.cost.cols, plan)
-    assert solution.converged and plan.max() <= problem.pair_capacity
+    assert solution.converged and solution.iterations < 1150 and plan.max() <= problem.pair_capacity
     assert (cars <= kwh * (1 + 1e-5)).all() and slots.max() <= grid_kw / 12 * (1 + 1e-5)
     close((100 * cars.sum() / kwh.sum(), (cars / kwh).min()), (delivered, worst), 5e-4)
     close(100 * charging.linear_program(problem)() / kwh.sum(), most, 5e-4)

@@ -272,6 +272,7 @@ def test_bad_input_is_named():
         (lambda: sample(KEY, np.ones((2, 2, 2)), 1), "use jax.vmap"),
         (lambda: sample(KEY, X, 1.5), "must be an integer"),
         (lambda: sample(KEY, X, -1), "0 or more"),
+        (lambda: sample(0, X, 1), "key must come from jax.random.key"),
         (lambda: between(source=TARGET), "source has shape"),
         (lambda: between(source=-SOURCE), r"source\[0\] is -"),
         (lambda: between(source=SOURCE), "totals must agree"),

@@ -95,6 +95,18 @@ def test_a_slice_of_the_stress_benchmark(family, dtype):
     assert "solved" in verdicts and verdicts <= ({"solved"} if dtype == np.float64 else {"solved", "near"})
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [72, 460, 780, 3473, 4059])
+def test_rows_at_a_limit_are_solved_in_float32_when_their_potentials_are_huge(seed):
+    assert stress.judge("all_limits", seed, np.float32)[0] == "solved"
+
+
+@pytest.mark.slow
+def test_a_very_sharp_problem_takes_few_sweeps():
+    solution = solve(Problem(**workloads.build("razor")), tol=1e-6)
+    assert solution.converged and solution.iterations < 350
+
+
 def test_the_stress_benchmark_can_tell_a_wrong_plan():
     arguments = stress.draw("thin_masks", 0, np.float64)
     solution = stress.solve(Problem(**arguments))

@@ -2,6 +2,7 @@
 
 import operator
 
+import jax
 from jax import Array
 
 from jzot._costs.drawing import check_masses, draw, read_plan
@@ -20,7 +21,6 @@ def sample(key: Array, plan: MatrixLike, count: int) -> tuple[Array, Array]:
         plan: A solution's `plan`, or any matrix of masses. Its total need not be 1.
         count: How many pairs to draw. Under `jit` it must be static.
 
-    >>> import jax
     >>> [index.tolist() for index in sample(jax.random.key(0), [[0, 0], [5, 0]], 3)]
     [[1, 1, 1], [0, 0, 0]]
     """
@@ -30,6 +30,8 @@ def sample(key: Array, plan: MatrixLike, count: int) -> tuple[Array, Array]:
         raise TypeError(f"count must be an integer, and under jit a static one, not {count!r}.") from None
     if count < 0:
         raise ValueError(f"count must be 0 or more, not {count}.")
+    if not (hasattr(key, "dtype") and (key.dtype == "uint32" or jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key))):
+        raise TypeError(f"key must come from jax.random.key(seed), but it is {key!r}.")
     masses = read_plan(plan)
     rows, columns, sound = draw(key, masses, count)
     if (known := concrete((sound, masses))) is not None and not known[0]:

@@ -93,6 +93,24 @@ def test_an_infeasible_mask_with_a_large_gamma(n):
     close(np.vdot(plan_gradient(problem, weights), direction) / expected, 1)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [20, 90])
+def test_soft_targets_need_no_gauge(n):
+    """Three components, and nearly the firmest gamma that counts as soft."""
+    allowed = np.arange(n + 9)[:, None] % 3 == np.arange(n) % 3
+    problem = Problem(**workloads.clouds(n + 9, n, 0.05, 4e4) | {"allowed": allowed})
+    weights, direction = np.random.default_rng(0).normal(size=(2, *problem.shape))
+
+    def loss(cost, gamma=4e4):
+        solution = solve(problem.replace(cost=cost, gamma=gamma), tol=1e-13)
+        return jnp.vdot(solution.plan, weights) + solution.target_potential @ weights[0]
+
+    gradient = jax.jit(jax.grad(loss))
+    close(np.vdot(gradient(problem.cost), direction) / slope(loss, problem.cost, direction), 1)
+    known, traced = (gradient.lower(problem.cost, *gamma).as_text().count("stablehlo.scatter") for gamma in ([], [4e4]))
+    assert known < traced / 2
+
+
 def test_no_optimum_gives_no_plausible_gradient():
     assert np.isnan(plan_gradient(base(source=[0.7, 0.1, 0.2], target=[0.1, 0.1, 0.8], gamma=inf), np.eye(3))).any()
     assert np.isnan(plan_gradient(base(epsilon=-1), np.eye(3))[np.isfinite(BASE["cost"])]).all()
