@@ -65,6 +65,20 @@ def test_gradients_against_a_direct_solve(n, epsilon):
     assert abs(gradient(problem, weights) - expected).sum() < 1e-5 * abs(expected).sum()
 
 
+@pytest.mark.slow
+def test_the_gradient_in_the_masses_of_a_long_window_keeps_its_digits_in_float32():
+    problem = band(2000, 0.1)
+    weights = np.random.default_rng(0).normal(size=len(problem.cost.values))
+
+    @jax.jit
+    def gradient(problem, weights):
+        return jax.grad(lambda target: solve(problem.replace(target=target)).plan.values @ weights)(problem.target)
+
+    single = jax.tree.map(lambda leaf: leaf.astype(np.float32) if leaf.dtype == float else leaf, (problem, weights))
+    got, expected = gradient(*single), gradient(problem, weights)
+    assert got.dtype == np.float32 and np.linalg.norm(got - expected) < 0.02 * np.linalg.norm(expected)
+
+
 def _window(x, y):
     return jnp.where(abs(x[0] - y[0]) <= 2, jnp.sin(x[1] * y[1]) / 2, jnp.inf)
 

@@ -56,10 +56,13 @@ class System(NamedTuple):
         return (first + size * rest) * nan_if(~solved, first.dtype)
 
     def _iterate(self, slope: Array, share: Array, rhs: Array) -> tuple[Array, Array]:
-        """Conjugate gradients. If there are many targets and they take long, they start again with groups."""
+        """Conjugate gradients. If there are many targets and they take long, they start again with groups.
+
+        That is first tried without the ridge, which in float32 would swamp the slow modes of a long time window.
+        """
         most_sweeps = 10 * len(rhs) + 10_000
 
-        def run(groups: Groups | None, max_sweeps: Array | int) -> tuple[Array, Array]:
+        def run(slope: Array, groups: Groups | None, max_sweeps: Array | int) -> tuple[Array, Array]:
             smooth = preconditioner(self.response, slope, groups)
 
             def precondition(residual: Array) -> Array:
@@ -79,17 +82,17 @@ class System(NamedTuple):
             return end.response, end.solved
 
         if len(rhs) < FEWEST_TARGETS:
-            return run(None, most_sweeps)
+            return run(slope, None, most_sweeps)
 
         def attempt(state: tuple[Array, tuple[Array, Array]]) -> tuple[Array, tuple[Array, Array]]:
             attempts, last = state
             groups = when(
                 attempts > 0, lambda _: Groups.of(self.response, slope), varying_like(Groups.none(slope), rhs)
             )
-            sweeps = jnp.where(attempts > 0, most_sweeps, SWEEPS_BEFORE_GROUPING)
-            return attempts + 1, choose(last[1], last, run(groups, jnp.where(last[1], 0, sweeps)))
+            sweeps = jnp.where(last[1], 0, jnp.array([SWEEPS_BEFORE_GROUPING, len(rhs), most_sweeps])[attempts])
+            return attempts + 1, choose(last[1], last, run(jnp.where(attempts == 1, self.slope, slope), groups, sweeps))
 
-        return repeat(lambda state: (state[0] < 2) & ~state[1][1], attempt, (jnp.int32(0), (rhs, jnp.array(False))))[1]
+        return repeat(lambda state: (state[0] < 3) & ~state[1][1], attempt, (jnp.int32(0), (rhs, jnp.array(False))))[1]
 
     def _matrix(self, slope: Array) -> Array:
         """I - (P - M) * slope."""
