@@ -21,6 +21,7 @@ def sample(key: Array, plan: MatrixLike, count: int) -> tuple[Array, Array]:
         plan: A solution's `plan`, or any matrix of masses. Its total need not be 1.
         count: How many pairs to draw. Under `jit` it must be static.
 
+    >>> import jax
     >>> [index.tolist() for index in sample(jax.random.key(0), [[0, 0], [5, 0]], 3)]
     [[1, 1, 1], [0, 0, 0]]
     """
