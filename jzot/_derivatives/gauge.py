@@ -79,7 +79,7 @@ class NoGauge(NamedTuple):
         return jnp.zeros_like(values)
 
     def level(self, source: Marginal, target: Marginal, potential: Array) -> Shift:
-        return Shift(jnp.zeros_like(source.mass), jnp.zeros_like(potential))
+        return varying_like(Shift(jnp.zeros_like(source.mass), jnp.zeros_like(potential)), potential)
 
 
 def _components(response: Response, open_sources: Array, open_targets: Array) -> tuple[Array, Array]:
