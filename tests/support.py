@@ -67,6 +67,10 @@ def in_form(problem, form):
     return problem.replace(cost=cost, allowed=None, prior=None, pair_capacity=capacity)
 
 
+def in_dtype(tree, dtype):
+    return jax.tree.map(lambda leaf: leaf.astype(dtype) if leaf.dtype == float else leaf, tree)
+
+
 def dense(plan):
     return plan.todense() if hasattr(plan, "todense") else plan
 

@@ -7,7 +7,20 @@ import numpy as np
 import pytest
 import workloads
 from derivatives import REGIMES, direction_for, inner, probes, slope, split, unique
-from support import FORMS, METHODS, close, convex_solution, dense, in_form, inf, nan, random_problem, stack, violation
+from support import (
+    FORMS,
+    METHODS,
+    close,
+    convex_solution,
+    dense,
+    in_dtype,
+    in_form,
+    inf,
+    nan,
+    random_problem,
+    stack,
+    violation,
+)
 
 import jzot
 from jzot import Problem, Status, solve
@@ -83,7 +96,7 @@ def test_derivatives(form):
 @pytest.mark.parametrize("n", [5, 70])
 def test_strict_dtypes(form, n):
     problem = in_form(random_problem(n=n, gamma=np.ones(n), capacity=9), form)
-    problem = jax.tree.map(lambda leaf: leaf.astype(np.float32) if leaf.dtype == float else leaf, problem)
+    problem = in_dtype(problem, np.float32)
     with jax.numpy_dtype_promotion("strict"):
         gradient = jax.eval_shape(
             jax.grad(lambda source: solve(problem.replace(source=source)).transport_cost), problem.source

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from support import BASE, BASE_PLAN, METHODS, base, close, inf, nan, random_problem, small, violation
+from support import BASE, BASE_PLAN, METHODS, base, close, in_dtype, inf, nan, random_problem, small, violation
 
 from jzot import Problem, solve
 
@@ -125,7 +125,7 @@ def test_masses_and_costs_of_any_magnitude(dtype, scale):
 def test_a_distant_target_is_served(dtype, method, distance):
     near = random_problem(balanced=True, cost=np.arange(35).reshape(7, 5) % 4 / 4)
     far = near.replace(cost=near.cost + np.array([[0, 0, distance, 0, 0]]))
-    far = jax.tree.map(lambda leaf: leaf.astype(dtype) if leaf.dtype == float else leaf, far)
+    far = in_dtype(far, dtype)
     close(solve(far, method=method).plan, solve(near).plan, 2e-4)
 
 

@@ -7,7 +7,21 @@ import jax
 import numpy as np
 import pytest
 from derivatives import direction_for, inner, probes, slope, split
-from support import BASE, FORMS, base, close, convex_solution, dense, in_form, inf, nan, random_problem, small, stack
+from support import (
+    BASE,
+    FORMS,
+    base,
+    close,
+    convex_solution,
+    dense,
+    in_dtype,
+    in_form,
+    inf,
+    nan,
+    random_problem,
+    small,
+    stack,
+)
 
 import jzot
 from jzot import Problem, Status, solve
@@ -66,7 +80,7 @@ def test_sources_that_go_short():
 def test_against_a_conic_solver(form, dtype):
     for seed in range(8):
         problem = limited(seed, one_capacity=form == "pairwise")
-        given = jax.tree.map(lambda leaf: leaf.astype(dtype) if leaf.dtype == float else leaf, in_form(problem, form))
+        given = in_dtype(in_form(problem, form), dtype)
         solution, (plan, objective) = solve(given), convex_solution(problem)
         close(dense(solution.plan), plan, 2e-4)
         close(solution.objective, objective, 1e-6 if dtype == np.float64 else 1e-4)

@@ -9,7 +9,7 @@ import scipy.sparse.linalg
 import stress
 import workloads
 from families import FAMILIES
-from support import close
+from support import close, in_dtype
 
 import jzot
 from jzot import Problem, Sparse, solve
@@ -71,11 +71,10 @@ def test_the_gradient_in_the_masses_of_a_long_window_keeps_its_digits_in_float32
     weights = np.random.default_rng(0).normal(size=len(problem.cost.values))
 
     @jax.jit
-    def gradient(problem, weights):
+    def in_masses(problem, weights):
         return jax.grad(lambda target: solve(problem.replace(target=target)).plan.values @ weights)(problem.target)
 
-    single = jax.tree.map(lambda leaf: leaf.astype(np.float32) if leaf.dtype == float else leaf, (problem, weights))
-    got, expected = gradient(*single), gradient(problem, weights)
+    got, expected = in_masses(*in_dtype((problem, weights), np.float32)), in_masses(problem, weights)
     assert got.dtype == np.float32 and np.linalg.norm(got - expected) < 0.02 * np.linalg.norm(expected)
 
 

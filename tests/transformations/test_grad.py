@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import workloads
 from derivatives import REGIMES, direction_for, inner, probes, slope, split, unique, unrolled_plan
-from support import BASE, METHODS, SWAP, base, close, inf, nan, random_problem, small
+from support import BASE, METHODS, SWAP, base, close, in_dtype, inf, nan, random_problem, small
 
 from jzot import Problem, solve
 
@@ -55,10 +55,6 @@ def plan_gradient(problem, weights, **options):
     return jax.grad(lambda cost: jnp.vdot(solve(problem.replace(cost=cost), **options).plan, weights))(problem.cost)
 
 
-def in_float32(tree):
-    return jax.tree.map(lambda leaf: leaf.astype(np.float32) if leaf.dtype == float else leaf, tree)
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("size", [12, 80])
 @pytest.mark.parametrize(("epsilon", "gamma"), [(0.05, 1), (0.01, 1e6), (1e-3, inf), (1e-4, 1e3)])
@@ -69,7 +65,7 @@ def test_float32_and_losses_of_any_scale(size, epsilon, gamma):
     weights = np.random.default_rng(0).normal(size=problem.shape)
     expected = plan_gradient(problem, weights)
     for scale in (1e-25, 1, 1e25):
-        got = np.float64(plan_gradient(*in_float32((problem, scale * weights)))) / scale
+        got = np.float64(plan_gradient(*in_dtype((problem, scale * weights), np.float32))) / scale
         assert abs(got - expected).sum() < 2e-3 * abs(expected).sum() + 1e-6 / epsilon
 
 
