@@ -109,7 +109,7 @@ def draw(
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     origin = parser.add_mutually_exclusive_group()
-    origin.add_argument("charges", nargs="?", type=pathlib.Path, help="a CSV file of your own charges")
+    origin.add_argument("charges", nargs="?", type=pathlib.Path, help="a .csv or .csv.gz of your own charges")
     origin.add_argument("--cars", type=int, default=300, help="how many charges to generate (default: 300)")
     parser.add_argument("--grid-kw", type=positive, help="the grid limit (default: half of the peak without one)")
     parser.add_argument("--charger-kw", type=positive, help="the rate of chargers that have none in the file (6.6)")

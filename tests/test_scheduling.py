@@ -1,14 +1,19 @@
 """A month of real charges, and the smart-charging example's reader and model."""
 
+import bz2
+import gzip
 import importlib
+import lzma
 import pathlib
+import re
 
 import charging
 import numpy as np
 import pytest
+import scipy.optimize
 from support import close, inf
 
-from jzot import diagnose, solve
+from jzot import Problem, diagnose, solve
 
 CALTECH = [(10, 59.105, 59.105, 0.310), (20, 88.571, 88.569, 0.612), (30, 99.256, 99.256, 0.795)]
 CALTECH += [(inf, 99.884, 99.884, 0.795)]
@@ -38,6 +43,35 @@ def test_diagnosing_the_caltech_month(data, grid_kw, most, _, worst):
     assert not diagnose(problem.replace(source_floor=(worst + 0.001) * kwh)).feasible
 
 
+def by_the_table_of_rules(kwh, tariff, epsilon, **limits):
+    """The problem that the manual's own words give for cheap hours first, with cars that may go short."""
+    page = (pathlib.Path(__file__).parent.parent / "docs" / "scheduling.md").read_text()
+    rows = [line for line in page.splitlines() if line.startswith(("| Cheap hours", "| Cars may go", "| Any load"))]
+    names = {"kwh": np.array(kwh), "tariff": np.array(tariff), "epsilon": epsilon}
+    rules = {name: eval(code, names) for name, code in re.findall(r"`(\w+)=([^`]+)`", " ".join(rows))}
+    cost = np.broadcast_to(rules.pop("cost"), (len(kwh), len(tariff)))
+    return Problem(cost, kwh, np.ones(len(tariff)), epsilon=epsilon, **rules, **limits)
+
+
+@pytest.mark.parametrize("epsilon", [1e-4, 1e-2, 1])
+def test_the_table_of_rules_loses_no_energy_under_a_tariff(epsilon, float32):
+    for tariff in ([0.25], [25.0], [-0.1], [0.4, 0.25, 0.3]):
+        close(solve(by_the_table_of_rules([10.0], tariff, epsilon)).plan.sum(), 10, 1e-4)
+
+
+@pytest.mark.slow
+def test_the_table_of_rules_gives_the_most_energy_at_the_least_bill():
+    kwh, tariff = [10.0, 20, 10], np.array([0.4, 0.25, 0.1, 0.3])
+    allowed = np.array([[1, 1, 0, 0], [1, 1, 1, 1], [0, 1, 1, 1]], bool)
+    cars, slots = np.nonzero(allowed)
+    totals = np.r_[np.arange(3)[:, None] == cars, np.arange(4)[:, None] == slots]
+    for grid in (8, 12, 15):
+        best = scipy.optimize.linprog(tariff[slots] - 100, totals, np.r_[kwh, [grid] * 4], bounds=(0, 6.6)).x
+        problem = by_the_table_of_rules(kwh, tariff, 1e-3, allowed=allowed, pair_capacity=6.6, capacity=grid)
+        load = solve(problem).target_marginal
+        close((load.sum(), load @ tariff), (best.sum(), best @ tariff[slots]), 1e-5)
+
+
 @pytest.fixture
 def example(monkeypatch):
     monkeypatch.syspath_prepend(pathlib.Path(__file__).parent.parent / "examples")
@@ -46,8 +80,8 @@ def example(monkeypatch):
 
 @pytest.fixture
 def read(example, tmp_path):
-    def read(content, **options):
-        (path := tmp_path / "charges.csv").write_bytes(content.encode() if isinstance(content, str) else content)
+    def read(content, name="charges.csv", **options):
+        (path := tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
         return importlib.import_module("readers.charges").read_charges(path, **options)
 
     return read
@@ -131,16 +165,38 @@ def test_a_bad_row_is_named(read, row, message):
     ("content", "message"),
     [
         ("", "must name kwh"),
-        ("kwh,first_slot\n1,2\n", "no column for end_slot"),
+        ("kwh,first_slot\n1,2\n", "no column for end_slot. The headers found are 'kwh', 'first_slot'"),
+        ("Menge,Start,End\n1,8:00,9:00\n", "no column for kwh. The headers found are 'Menge', 'Start', 'End'"),
+        ("March, site 2\n\nkWh;von;bis\n1,5;8:00;9:00\n", "headers found are 'kWh', 'von', 'bis'"),
+        ("a;b;c\n1,5;2,5;3,5\n1,5;2,5;3,5\n", "headers found are 'a', 'b', 'c'"),
+        ("Title\nenergy\tfrom\tto\n1\t8:00\t9:00\n", "headers found are 'energy', 'from', 'to'"),
         (HEADER, "no charges"),
         ("kwh,start,arrival,end\n", "'start' and 'arrival' both mean arrival"),
         ("kwh,first_slot,end_slot\n1,2.5,4\n", "line 2: first_slot.*whole number"),
         (b"PK\x03\x04", "Save it as CSV"),
+        (bz2.compress(b"kwh"), "not with gzip"),
+        (lzma.compress(b"kwh"), "not with gzip"),
+        (gzip.compress(bytes(257) + b"ustar\0", mtime=0), "tar archive"),
     ],
 )
 def test_a_bad_file(read, content, message):
     with pytest.raises(ValueError, match=message):
         read(content)
+
+
+def test_gzip(read):
+    packed = gzip.compress(CLEAN.encode("utf-16"))
+    in_two_parts = gzip.compress(CLEAN[:30].encode()) + gzip.compress(CLEAN[30:].encode())
+    for content, name in ((packed, "a.csv.gz"), (packed, "a.csv"), (in_two_parts, "a.gz"), (CLEAN, "a.csv.gz")):
+        np.testing.assert_equal(read(content, name), read(CLEAN))
+
+    bad_file = importlib.import_module("readers.table").BadFile
+    for length in range(len(packed)):
+        with pytest.raises(bad_file, match="gzip data"):
+            read(packed[:length], "a.csv.gz")
+    for place in (0, 2, 10, 40, len(packed) - 6):
+        with pytest.raises(bad_file, match="gzip data"):
+            read(packed[:place] + bytes([packed[place] ^ 0xFF]) + packed[place + 1 :], "a.csv.gz")
 
 
 def test_parts_of_slots_count_and_the_day_wraps(example, read):

@@ -1,4 +1,4 @@
-"""Read a CSV file of charges, and print what it says: `python -m examples.readers.charges FILE`.
+"""Read a .csv or .csv.gz file of charges, and print what it says: `python -m examples.readers.charges FILE`.
 
 Each row is a charge. The columns, in any order:
 
@@ -14,6 +14,7 @@ import datetime
 import math
 import pathlib
 import sys
+import textwrap
 from typing import NamedTuple
 
 import numpy as np
@@ -51,12 +52,14 @@ def read_charges(
     path: pathlib.Path, slot_minutes: float = 5, decimal: str | None = None, dates: str | None = None
 ) -> Charges:
     """The charges in a file. Raises `BadFile`, with the line, for anything that is wrong or ambiguous."""
-    columns, ignored, delimiter = read_table(path, HEADINGS)
+    columns, ignored, delimiter, header = read_table(path, HEADINGS)
     slotted = "first_slot" in columns or "end_slot" in columns
     stay = ("first_slot", "end_slot") if slotted else ("arrival", "departure")
     if missing := [name for name in ("kwh", *stay) if name not in columns]:
+        found = textwrap.shorten(", ".join(repr(heading) for heading in header if heading), 1000)
+        lack = f"column for {' or '.join(missing)}" if columns else "header with two of the columns that are needed"
         raise BadFile(
-            f"found no column for {' or '.join(missing)}. "
+            f"{f'found no {lack}. The headers found are {found}' if header else 'it is empty'}. "
             "The header must name kwh, and either arrival and departure or first_slot and end_slot."
         )
     if slotted and ("arrival" in columns or "departure" in columns):

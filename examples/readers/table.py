@@ -2,10 +2,13 @@
 
 import codecs
 import csv
+import gzip
 import io
 import pathlib
 import re
+import statistics
 import unicodedata
+import zlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -13,6 +16,13 @@ from typing import NamedTuple
 MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+}
+DELIMITERS = ",;\t|"
+GZIP = b"\x1f\x8b"
+OTHER_PACKINGS = {
+    "a workbook or a zip archive. Save it as CSV, or unpack it": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
+    "compressed, but not with gzip. Unpack it": rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd",
+    "a tar archive. Unpack it": rb"(?s).{257}ustar[\x00 ]",
 }
 
 
@@ -33,20 +43,37 @@ class Table(NamedTuple):
     columns: dict[str, list[Cell]]
     ignored: list[str]  # the other headings
     delimiter: str
+    header: list[str]  # as it is written; if none was recognised, the row that looks most like one
 
 
 def read_table(path: pathlib.Path, headings: dict[str, str]) -> Table:
     """The columns that `headings` describes, by a pattern for each name.
 
     The header is the first row with two of them, so a title may stand above it. Empty rows are skipped.
+    The file may be compressed with gzip.
     """
-    text = _decode(path.read_bytes())
-    for delimiter in ",;\t|":
+    data = path.read_bytes()
+    text = _decode(_unpack(data))
+    for delimiter in DELIMITERS:
         for line, header in _rows(text, delimiter, strict=False):
             names = [_name_of(heading, headings) for heading in header]
             if len(set(names) - {None}) >= 2:
                 return _below_header(text, delimiter, line, header, names)
-    return Table({}, [], ",")
+    # Browsers unpack a download and keep its name, so the name alone is no fault.
+    if path.suffix.lower() == ".gz" and not data.startswith(GZIP):
+        raise BadFile("its name ends in .gz, but it holds neither gzip data nor a header that could be read.")
+    return Table({}, [], ",", _likeliest_header(text, headings))
+
+
+def _likeliest_header(text: str, headings: dict[str, str]) -> list[str]:
+    """The first row that is as wide as most, which a title is not. One with a known heading goes before the others."""
+    candidates = []
+    for delimiter in DELIMITERS:
+        if rows := list(_rows(text, delimiter, strict=False)):
+            width = max(statistics.multimode(len(row) for _, row in rows))
+            line, row = next((line, row) for line, row in rows if len(row) >= width)
+            candidates.append((not any(_name_of(cell, headings) for cell in row), len(row) == 1, line, row))
+    return min(candidates)[-1] if candidates else []
 
 
 def _below_header(text: str, delimiter: str, start: int, header: list[str], names: list[str | None]) -> Table:
@@ -66,12 +93,25 @@ def _below_header(text: str, delimiter: str, start: int, header: list[str], name
         for name, heading, value in zip(names, header, row, strict=True):
             if name:
                 columns[name].append(Cell(line, heading, value))
-    return Table(columns, [each for each, name in zip(header, names, strict=True) if each and not name], delimiter)
+    ignored = [each for each, name in zip(header, names, strict=True) if each and not name]
+    return Table(columns, ignored, delimiter, header)
+
+
+def _unpack(data: bytes) -> bytes:
+    if data.startswith(GZIP):
+        try:
+            data = gzip.decompress(data)
+        except EOFError:
+            raise BadFile("its gzip data is cut short. Copy or download it again.") from None
+        except (gzip.BadGzipFile, zlib.error) as error:
+            raise BadFile(f"its gzip data is damaged ({error}). Copy or download it again.") from None
+    for packing, start in OTHER_PACKINGS.items():
+        if re.match(start, data):
+            raise BadFile(f"this is {packing}.")
+    return data
 
 
 def _decode(data: bytes) -> str:
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise BadFile("this is a workbook. Save it as CSV.")
     for encoding, marks in MARKS.items():
         if data.startswith(marks):
             return data.decode(encoding, errors="replace")
