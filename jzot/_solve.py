@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from jzot._costs import call_compiled, without_closure
 from jzot._costs.forms import plan_shardings
-from jzot._derivatives.assemble import assemble
-from jzot._derivatives.implicit import RULES
+from jzot._derivatives.assemble import RULES, assemble
+from jzot._derivatives.implicit import Footing
 from jzot._inputs import arrays
 from jzot._inputs.arrays import ArrayLike, ScalarLike
 from jzot._inputs.faults import check_feasible_masses, check_values
@@ -68,6 +68,20 @@ def solve(
     >>> [round(total, 1) for total in solution.target_marginal.tolist()]
     [26.5, 23.5]
     """
+    return _call(problem, method, tol, max_iter, init, autodiff, progress, guarded=True)
+
+
+def solve_unguarded(problem: Problem, **options: Any) -> Solution:
+    """`solve`, for a caller whose result does not feel the weak links, although the potentials that it uses do.
+
+    Derivatives are taken where the loop ends, and are not NaN for the sake of those links.
+    """
+    return _call(problem, **(solve.__kwdefaults__ or {}) | options, guarded=False)
+
+
+def _call(
+    problem: Problem, method: str, tol: Any, max_iter: Any, init: Any, autodiff: str, progress: Progress, guarded: bool
+) -> Solution:
     check_shapes(problem)
     for name, value, choices in (("method", method, tuple(METHODS)), ("autodiff", autodiff, tuple(RULES))):
         if value not in choices:
@@ -84,7 +98,8 @@ def solve(
 
     eager = _is_eager(tol, max_iter)
     # An eager call must not compile anew for another gamma.
-    options = {"method": method, "autodiff": autodiff, "soft_targets": not eager and _has_soft_targets(problem)}
+    soft_targets = not eager and _has_soft_targets(problem)
+    options = {"method": method, "autodiff": autodiff, "soft_targets": soft_targets, "guarded": guarded}
 
     def run(problem: Problem, start: Any) -> Solution:
         problem = _without_default_gamma(problem)
@@ -138,6 +153,7 @@ def _solve(
     method: str,
     autodiff: str,
     soft_targets: bool,
+    guarded: bool,
     progress: Listener,
 ) -> Solution:
     def compute(problem: Problem, init: Array | None, tol: Array, max_iter: Array) -> Solution:
@@ -150,7 +166,7 @@ def _solve(
         reporter("solve", progress.value, tol)(record.iterations, point.residual, finished=True)
 
         setup, optimum = setup.knowing(kernel), Optimum.of(loop.dual(state, kernel), point, state.verdict)
-        return assemble(setup, optimum, RULES[autodiff](setup, optimum, tol), record.iterations)
+        return assemble(setup, Footing.rough(optimum, tol), record.iterations, autodiff, guarded and not soft_targets)
 
     def shardings(by_rows: Any, replicated: Any) -> Solution:
         plan, sources = plan_shardings(problem, by_rows, replicated)
@@ -171,5 +187,5 @@ def _speak_up(problem: Problem, init: Array | None, solution: Solution, status: 
         f"solve did not converge ({status.name}): the residual is {residual:.2e} after {iterations} iterations, "
         f"and tol is {tol:.2g}{small_total}. {status.message}",
         ConvergenceWarning,
-        stacklevel=3,
+        stacklevel=4,
     )

@@ -113,11 +113,48 @@ def all_limits(rng):
     return _with_limits(rng, arguments, plan) | {"pair_capacity": _above(rng, plan)}
 
 
+def equal_masses(rng):
+    """The plan nears a permutation, and so falls into weakly linked blocks."""
+    return _start(rng, _thin(rng, 40, 40) | np.eye(40, k=1, dtype=bool) | np.eye(40, k=-39, dtype=bool))[0] | _equal(
+        rng, 40, 40
+    )
+
+
+def _equal(rng, m, n):
+    total = rng.choice([1, m])
+    gamma = inf if rng.random() < 0.7 else _weight(rng)
+    return {"source": np.full(m, total / m), "target": np.full(n, total / n), "gamma": gamma}
+
+
+def _between(rng, x, y):
+    cost = np.square(x[:, None] - y).sum(axis=2)
+    epsilon = 10 ** rng.uniform(-2.6, -0.5) * cost.std()
+    return {"cost": cost, "allowed": np.ones(cost.shape, bool), "epsilon": epsilon, "source_gamma": inf} | _equal(
+        rng, *cost.shape
+    )
+
+
+def clouds(rng):
+    """Two samples of one Gaussian."""
+    return _between(rng, *rng.normal(size=(2, 32, rng.choice([1, 2, 8, 64]))))
+
+
+def clustered_clouds(rng):
+    """In half of them, each cluster has just the sources that its targets need."""
+    centres = rng.normal(size=(rng.choice([2, 3, 6]), rng.choice([2, 8])))
+    members = np.arange(72) % len(centres)
+    if rng.random() < 0.5:
+        members = rng.choice(members, 72)
+    spread = 10 ** rng.uniform(-1.5, -0.3)
+    sides = np.arange(36) % len(centres), members
+    return _between(rng, *(centres[side] + spread * rng.normal(size=centres[side].shape) for side in sides))
+
+
 FAMILIES = {
     family.__name__: family
     for family in (
         *(thin_masks, bands, wide, tied_costs, many_decades, both_relaxed, gamma_per_target, capacities),
-        *(floors, pair_capacities, all_limits),
+        *(floors, pair_capacities, all_limits, equal_masses, clouds, clustered_clouds),
     )
 }
 

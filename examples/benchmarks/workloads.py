@@ -47,6 +47,16 @@ def band(n, half_width, epsilon, seed=0):
     return _arguments(cost, np.bincount(rows, hidden), np.bincount(columns, hidden), None, epsilon, np.inf)
 
 
+def squared_distances(x, y):
+    return (x**2).sum(axis=1)[:, None] + (y**2).sum(axis=1)[None] - 2 * x @ y.T
+
+
+def gaussian(n, dimensions, relative_epsilon, seed=0):
+    """Two samples of one Gaussian, with masses of 1. The plan nears a permutation, whose parts are weakly linked."""
+    cost = squared_distances(*np.random.default_rng(seed).normal(size=(2, n, dimensions)))
+    return _arguments(cost, np.ones(n), np.ones(n), None, relative_epsilon * cost.std(), np.inf)
+
+
 def unmasked(m, n, epsilon):
     """Plain balanced transport, which is all that some peers can state."""
     return clouds(m, n, epsilon, np.inf) | {"allowed": np.ones((m, n), bool)}

@@ -6,16 +6,35 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jzot._costs import Entries, Pair
-from jzot._derivatives.implicit import Motion, marginals, potentials
+from jzot._derivatives.implicit import (
+    Footing,
+    Motion,
+    in_cost_units,
+    marginals,
+    motion_of,
+    reversed_rule,
+    whole_potentials,
+)
+from jzot._derivatives.weak_links import guarded_masses, guarded_potentials
 from jzot._solution import Solution, Status
 from jzot._solver.frame import in_play
 from jzot._solver.optimum import Optimum
-from jzot._solver.rows import Shift
 from jzot._solver.setup import Setup
 from jzot._tools.control import nan_if
 
+RULES = {
+    "reverse": (reversed_rule(motion_of), reversed_rule(guarded_potentials)),
+    "forward": (motion_of, guarded_potentials),
+}
 
-def assemble(setup: Setup, optimum: Optimum, motion: Motion, iterations: Array) -> Solution:
+
+def assemble(setup: Setup, footing: Footing, iterations: Array, autodiff: str, guarded: bool) -> Solution:
+    """If `guarded`, a derivative that depends on weak links is right or NaN."""
+    moving, guarding = RULES[autodiff]
+    if guarded:
+        setup, footing = guarded_masses(setup, footing)
+    optimum, motion = footing.optimum, moving(setup, footing)
+    potentials = guarding(setup, footing) if guarded else in_cost_units(setup, optimum, motion)
     void = nan_if(optimum.verdict.void, setup.cost.dtype)
     unit = setup.unit * void
     plan = optimum.plan.entries(setup, motion.shift, unit)
@@ -26,8 +45,8 @@ def assemble(setup: Setup, optimum: Optimum, motion: Motion, iterations: Array) 
     source_total = jnp.where(setup.source.exact, setup.source.mass, optimum.source.total * jnp.exp(growth.source))
     target_total = unit * (optimum.target.total * jnp.exp(growth.target))
     source_potential, target_potential = (
-        void * jnp.where(side.open, setup.epsilon * potential, -jnp.inf)
-        for side, potential in zip((setup.source, setup.target), _whole_potentials(setup, optimum, motion), strict=True)
+        void * jnp.where(side.open, potential, -jnp.inf)
+        for side, potential in zip((setup.source, setup.target), potentials, strict=True)
     )
     objective = unit * _objective(setup, optimum, motion)
     finite = jnp.isfinite(objective) & jnp.isfinite(target_total.sum())
@@ -52,16 +71,12 @@ def _spent(plan: Partial, pair: Pair, source: tuple, target: tuple) -> Array:
     return plan(pair, source[0], target[0]) * jnp.where(in_play(pair, source[1], target[1]), pair.cost, 0)
 
 
-def _whole_potentials(setup: Setup, optimum: Optimum, motion: Motion) -> Shift:
-    return potentials(setup, optimum, jax.tree.map(jnp.add, motion.shift, motion.level))
-
-
 def _dual_value(setup: Setup, optimum: Optimum, motion: Motion) -> Array:
     """The objective by way of the dual, where its error is of second order in the residual."""
     value = -optimum.plan.conjugate(setup, motion.shift, optimum.target.total.sum())
     for marginal, potential, side in zip(
         marginals(setup, optimum),
-        _whole_potentials(setup, optimum, motion),
+        whole_potentials(setup, optimum, motion),
         (optimum.source, optimum.target),
         strict=True,
     ):

@@ -84,11 +84,11 @@ class NoGauge(NamedTuple):
 
 def _components(response: Response, open_sources: Array, open_targets: Array) -> tuple[Array, Array]:
     """The connected components of the pairs whose mass can change."""
-    cost, kernel = response.cost, response.entries
+    cost, links = response.cost, response.links
 
     def through_pairs(sources: Array, targets: Array) -> Entries:
-        ends = (kernel.sources, open_sources, sources), (kernel.targets, open_targets, targets)
-        return Entries(Partial(_label, kernel.function), *ends)
+        ends = (links.sources, open_sources, sources), (links.targets, open_targets, targets)
+        return Entries(Partial(_label, links.function), *ends)
 
     def of_sources(labels: Array) -> Array:
         return cost.row_max(through_pairs(jnp.full(len(open_sources), -1, jnp.int32), labels), -1)
@@ -106,6 +106,6 @@ def _components(response: Response, open_sources: Array, open_targets: Array) ->
     return of_sources(labels), labels
 
 
-def _label(kernel: Partial, pair: Pair, source: tuple, target: tuple) -> Array:
-    linked = (kernel(pair, source[0], target[0]) > 0) & source[1] & target[1]
+def _label(is_link: Partial, pair: Pair, source: tuple, target: tuple) -> Array:
+    linked = is_link(pair, source[0], target[0]) & source[1] & target[1]
     return jnp.where(linked, jnp.maximum(source[2], target[2]), -1)

@@ -22,7 +22,7 @@ function that it defines, so every order of derivative is implicit too, and the 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +37,9 @@ from jzot._solver.optimum import Optimum
 from jzot._solver.rows import Shift
 from jzot._solver.setup import Setup
 from jzot._tools.control import filled, nan_if
+from jzot._tools.sharding import varying_like
+
+T = TypeVar("T")
 
 
 class Motion(NamedTuple):
@@ -44,6 +47,20 @@ class Motion(NamedTuple):
 
     shift: Shift  # the part that moves the plan
     level: Shift  # the gauge's part, which does not
+
+
+class Footing(NamedTuple):
+    """The point at which derivatives are taken, and how far it can be trusted."""
+
+    optimum: Optimum
+    tol: Array
+    polished: Array  # whether Newton's step is short too, except where the potentials are uncertain
+    uncertain: Shift  # masks
+
+    @classmethod
+    def rough(cls, optimum: Optimum, tol: Array) -> "Footing":
+        nowhere = Shift(*(jnp.zeros(side.potential.shape, bool) for side in (optimum.source, optimum.target)))
+        return varying_like(cls(optimum, tol, jnp.array(False), nowhere), optimum)
 
 
 def potentials(setup: Setup, optimum: Optimum, shift: Shift) -> Shift:
@@ -55,13 +72,21 @@ def potentials(setup: Setup, optimum: Optimum, shift: Shift) -> Shift:
     )
 
 
+def whole_potentials(setup: Setup, optimum: Optimum, motion: Motion) -> Shift:
+    return potentials(setup, optimum, jax.tree.map(jnp.add, motion.shift, motion.level))
+
+
+def in_cost_units(setup: Setup, optimum: Optimum, motion: Motion) -> Shift:
+    return Shift(*(setup.epsilon * potential for potential in whole_potentials(setup, optimum, motion)))
+
+
 def marginals(setup: Setup, optimum: Optimum) -> tuple[Marginal, Marginal]:
     """Both sides, without the entries that have no allowed pair."""
     source, target = optimum.frame
     return setup.source._replace(open=source.open), setup.target._replace(open=target.open)
 
 
-def _pinned(setup: Setup, optimum: Optimum) -> tuple[Marginal, Marginal]:
+def pinned(setup: Setup, optimum: Optimum) -> tuple[Marginal, Marginal]:
     source, target = marginals(setup, optimum)
     return (
         source.pinned(optimum.source.potential, optimum.source.log_total),
@@ -71,7 +96,7 @@ def _pinned(setup: Setup, optimum: Optimum) -> tuple[Marginal, Marginal]:
 
 def _steps(setup: Setup, optimum: Optimum, shift: Shift) -> Shift:
     """The left sides of Lemma 2. A closed entry's equation holds it still."""
-    (source, target), (log_d1, log_d2) = _pinned(setup, optimum), potentials(setup, optimum, shift)
+    (source, target), (log_d1, log_d2) = pinned(setup, optimum), potentials(setup, optimum, shift)
     growth = optimum.plan.log_growth(setup, shift)
     return Shift(
         jnp.where(source.open, source.step(log_d1, optimum.source.log_total + growth.source), -shift.source),
@@ -80,16 +105,16 @@ def _steps(setup: Setup, optimum: Optimum, shift: Shift) -> Shift:
 
 
 @jax.custom_jvp
-def forward_motion(setup: Setup, optimum: Optimum, tol: Array) -> Motion:
-    none = Shift(filled(optimum.source.potential, 0), filled(optimum.target.potential, 0))
+def motion_of(setup: Setup, footing: Footing) -> Motion:
+    none = Shift(filled(footing.optimum.source.potential, 0), filled(footing.optimum.target.potential, 0))
     return Motion(none, none)
 
 
-@forward_motion.defjvp
-def _motion_jvp(primals: tuple[Setup, Optimum, Array], tangents: tuple[Setup, Optimum, Array]) -> tuple[Motion, Motion]:
-    setup, optimum, tol = primals
-    motion = forward_motion(setup, optimum, tol)
-    system, here = _system(lax.stop_gradient(setup), optimum, tol), motion.shift
+@motion_of.defjvp
+def _motion_jvp(primals: tuple[Setup, Footing], tangents: tuple[Setup, Footing]) -> tuple[Motion, Motion]:
+    setup, footing = primals
+    optimum, motion = footing.optimum, motion_of(setup, footing)
+    system, here = system_at(lax.stop_gradient(setup), footing), motion.shift
 
     r, c = jax.jvp(lambda setup: _steps(setup, optimum, here), (setup,), (tangents[0],))[1]
     _, in_sources = jax.linearize(lambda a: _steps(setup, optimum, here._replace(source=a)), here.source)  # A and C
@@ -114,37 +139,32 @@ def _motion_jvp(primals: tuple[Setup, Optimum, Array], tangents: tuple[Setup, Op
     shift = Shift(-(r + in_targets(b).source) / diagonal, b)
 
     def level(setup: Setup, shift: Shift) -> Shift:
-        return system.gauge.level(*_pinned(setup, optimum), potentials(setup, optimum, shift).target)
+        return system.gauge.level(*pinned(setup, optimum), potentials(setup, optimum, shift).target)
 
     return motion, Motion(shift, jax.jvp(level, (setup, here), (tangents[0], shift))[1])
 
 
-def _system(setup: Setup, optimum: Optimum, tol: Array) -> System:
-    source, target = _pinned(setup, optimum)
+def system_at(setup: Setup, footing: Footing) -> System:
+    optimum, tol, polished, uncertain = footing
+    source, target = pinned(setup, optimum)
     response = Dual(setup, optimum.frame).rows.response(optimum.point.sweep, optimum.point.offset)
-    gamma = setup.target.gamma
+    gamma, eps = setup.target.gamma, jnp.finfo(tol.dtype).eps
     assert gamma is not None
     firm_alike = gamma > 1 if gamma.ndim == 0 and not setup.limits_pairs else jnp.array(False)
-    tolerance = jnp.clip(tol / 10, 4 * jnp.finfo(tol.dtype).eps, 1e-5)
     gauge = NoGauge() if setup.soft_targets else Gauge.of(response, source, target, firm_alike)
-    return System(response, jnp.where(target.open, target.pull, 0), gauge, tolerance)
+    ridged = uncertain.target | ~polished
+    careful = jnp.any(target.open & ~ridged)
+    tolerance = jnp.where(careful, eps, jnp.clip(tol / 10, 4 * eps, 1e-5))
+    return System(response, jnp.where(target.open, target.pull, 0), gauge, tolerance, ridged, careful)
 
 
-@jax.custom_vjp
-def reverse_motion(setup: Setup, optimum: Optimum, tol: Array) -> Motion:
-    return forward_motion(setup, optimum, tol)
+def reversed_rule(function: Callable[[Setup, Footing], T]) -> Callable[[Setup, Footing], T]:
+    """The function with a custom VJP, the transpose of its JVP rule. All the work is left to the backward pass."""
 
+    def pull_back(saved: tuple[Setup, Footing], cotangent: T) -> tuple[Setup, None]:
+        setup, footing = saved
+        return jax.vjp(lambda setup: function(setup, footing), setup)[1](cotangent)[0], None
 
-def _save(setup: Setup, optimum: Optimum, tol: Array) -> tuple[Motion, tuple[Setup, Optimum, Array]]:
-    return forward_motion(setup, optimum, tol), (setup, optimum, tol)
-
-
-def _pull_back(saved: tuple[Setup, Optimum, Array], cotangent: Motion) -> tuple[Setup, None, None]:
-    setup, optimum, tol = saved
-    _, pull_back = jax.vjp(lambda setup: forward_motion(setup, optimum, tol), setup)
-    return pull_back(cotangent)[0], None, None
-
-
-reverse_motion.defvjp(_save, _pull_back)
-
-RULES: dict[str, Callable[..., Motion]] = {"reverse": reverse_motion, "forward": forward_motion}
+    reverse = jax.custom_vjp(lambda setup, footing: function(setup, footing))
+    reverse.defvjp(lambda *arguments: (function(*arguments), arguments), pull_back)
+    return reverse

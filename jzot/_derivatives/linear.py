@@ -11,13 +11,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jzot._derivatives.gauge import Gauge, NoGauge
-from jzot._solver.groups import FEWEST_TARGETS, SWEEPS_BEFORE_GROUPING, Groups, preconditioner
+from jzot._solver.groups import SWEEPS_BEFORE_GROUPING, Groups, preconditioner
 from jzot._solver.krylov import conjugate_gradients
 from jzot._solver.response import Response
 from jzot._tools.control import choose, nan_if, repeat, when
-from jzot._tools.sharding import varying_like
 
 _MOST_TARGETS_FOR_DIRECT = 64
+# A nearly deterministic plan has modes that rounding cannot tell from singular. This many roundings keep them finite.
+RIDGE = 8
 
 
 class System(NamedTuple):
@@ -25,6 +26,8 @@ class System(NamedTuple):
     slope: Array
     gauge: Gauge | NoGauge
     tolerance: Array
+    ridged: Array  # the targets that get the ridge
+    careful: Array  # whether weak links and small targets count, as they do not for the plan's derivative in the cost
 
     def solve(self, _: Callable[[Array], Array], rhs: Array) -> Array:
         return rhs + self.slope * self._total_response(self.response.scaling * rhs, rhs)
@@ -44,8 +47,7 @@ class System(NamedTuple):
 
         It is NaN if the solve fails, so that a failure cannot pass for a derivative.
         """
-        # A nearly deterministic plan has modes that rounding cannot tell from singular. This ridge is of its size.
-        slope = self.slope * (1 - 8 * jnp.finfo(self.slope.dtype).eps)
+        slope = jnp.where(self.ridged, self.slope * (1 - RIDGE * jnp.finfo(self.slope.dtype).eps), self.slope)
         first = self._respond(change, move)
         if len(slope) <= _MOST_TARGETS_FOR_DIRECT:
             return jnp.linalg.solve(self._matrix(slope), first)
@@ -56,9 +58,9 @@ class System(NamedTuple):
         return (first + size * rest) * nan_if(~solved, first.dtype)
 
     def _iterate(self, slope: Array, share: Array, rhs: Array) -> tuple[Array, Array]:
-        """Conjugate gradients. If there are many targets and they take long, they start again with groups.
+        """Conjugate gradients. If they take long, they start again with groups.
 
-        That is first tried without the ridge, which in float32 would swamp the slow modes of a long time window.
+        A rough solve first tries that without the ridge, which in float32 would swamp the slow modes of a long window.
         """
         most_sweeps = 10 * len(rhs) + 10_000
 
@@ -78,21 +80,24 @@ class System(NamedTuple):
                 self.tolerance,
                 max_sweeps=max_sweeps,
                 precondition=smooth if groups is None and self.response.fixed is None else precondition,
+                each=jnp.where(self.careful, 1e-4 * abs(rhs).max(), jnp.inf),
             )
             return end.response, end.solved
 
-        if len(rhs) < FEWEST_TARGETS:
-            return run(slope, None, most_sweeps)
+        def with_groups(plain: tuple[Array, Array]) -> tuple[Array, Array]:
+            groups = Groups.of(self.response, slope)
 
-        def attempt(state: tuple[Array, tuple[Array, Array]]) -> tuple[Array, tuple[Array, Array]]:
-            attempts, last = state
-            groups = when(
-                attempts > 0, lambda _: Groups.of(self.response, slope), varying_like(Groups.none(slope), rhs)
-            )
-            sweeps = jnp.where(last[1], 0, jnp.array([SWEEPS_BEFORE_GROUPING, len(rhs), most_sweeps])[attempts])
-            return attempts + 1, choose(last[1], last, run(jnp.where(attempts == 1, self.slope, slope), groups, sweeps))
+            def attempt(state: tuple[Array, tuple[Array, Array]]) -> tuple[Array, tuple[Array, Array]]:
+                attempts, last = state
+                bare = (attempts == 0) & ~self.careful
+                sweeps = jnp.where(last[1], 0, jnp.where(bare, len(rhs), most_sweeps))
+                end = run(jnp.where(bare, self.slope, slope), groups, sweeps)
+                return attempts + 2 - bare.astype(jnp.int32), choose(last[1], last, end)
 
-        return repeat(lambda state: (state[0] < 3) & ~state[1][1], attempt, (jnp.int32(0), (rhs, jnp.array(False))))[1]
+            return repeat(lambda state: (state[0] < 2) & ~state[1][1], attempt, (jnp.int32(0), plain))[1]
+
+        plain = run(slope, None, SWEEPS_BEFORE_GROUPING)
+        return when(~plain[1], with_groups, plain)
 
     def _matrix(self, slope: Array) -> Array:
         """I - (P - M) * slope."""

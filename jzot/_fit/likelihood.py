@@ -15,7 +15,7 @@ from jzot._inputs import arrays
 from jzot._inputs.arrays import Numbers
 from jzot._problem import Problem
 from jzot._solution import Solution, Status
-from jzot._solve import solve
+from jzot._solve import solve_unguarded
 
 
 class Evaluation(NamedTuple):
@@ -109,5 +109,6 @@ def solver_tolerance(dtype: Any) -> float:
 
 
 def solve_in_logs(problem: Problem, init: Array, autodiff: Literal["reverse", "forward"]) -> tuple[Solution, Array]:
-    solution = solve(problem, init=init, tol=solver_tolerance(problem.dtype), autodiff=autodiff)
+    # Across a weak link the log plan is uncertain, but there the likelihood gives it no weight.
+    solution = solve_unguarded(problem, init=init, tol=solver_tolerance(problem.dtype), autodiff=autodiff)
     return solution, log_plan_at(problem, (solution.source_potential, solution.target_potential))

@@ -93,7 +93,8 @@ class CappedRows:
         curvature = jnp.where(counts, curvature, 1)
         weights, yielding = jnp.where(counts, pinned.pull / curvature, 0), jnp.where(counts, stays / curvature, 1)
         fixed = jnp.where(opened, jnp.maximum(0, 1 - free_share), 0)
-        return Response(self.cost, entries, kernel, ones, scaling, jnp.ones_like(scaling), weights, yielding, fixed)
+        links, sums = Entries(Partial(Pairs.is_free, self.pairs), source, target), jnp.ones_like(scaling)
+        return Response(self.cost, entries, links, kernel, ones, scaling, sums, weights, yielding, fixed)
 
     def potentials(self, sweep: Fill, level: Array) -> tuple[Array, Array]:
         potential = jnp.where(self.source.open, self.absorbed + sweep.rows.offset - level / self.epsilon, 0)

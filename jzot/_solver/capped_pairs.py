@@ -44,6 +44,9 @@ class Pairs(NamedTuple):
         wanted, log_capacity = self.logs(pair, source, target)
         return jnp.where(wanted > log_capacity, -jnp.inf, wanted)
 
+    def is_free(self, pair: Pair, source: End, target: End) -> Array:
+        return self.log_free_mass(pair, source, target) > -jnp.inf
+
     def row_parts(self, pair: Pair, source: End, target: End) -> tuple[Array, Array]:
         """The mass on a full pair, and that on any other over `exp(source.extra)`."""
         assert pair.capacity is not None

@@ -24,8 +24,6 @@ from jzot._solver.response import Response
 from jzot._tools.control import repeat, when
 from jzot._tools.sharding import varying_like
 
-# With fewer targets, conjugate gradients end soon enough that groups do not repay the time to compile them.
-FEWEST_TARGETS = 257
 SWEEPS_BEFORE_GROUPING = 60  # about what it costs to find the groups
 _MOST_ENTRIES_AT_ONCE = 2**13  # beyond this the levels take turns, to save memory
 
@@ -39,7 +37,7 @@ class Groups(NamedTuple):
     @classmethod
     def none(cls, like: Array) -> "Groups":
         # A group has three or four members, and conjugate gradients make short work of the last few groups.
-        shape = 1 + math.ceil(math.log(len(like) / 5, 4)), len(like)
+        shape = 1 + math.ceil(math.log(max(len(like), 6) / 5, 4)), len(like)
         return cls(jnp.zeros(shape, jnp.int32), jnp.zeros(shape, like.dtype))
 
     @classmethod
@@ -61,6 +59,10 @@ class Groups(NamedTuple):
 
         start = jnp.int32(0), jnp.arange(n, dtype=jnp.int32), cls.none(slope)
         return lax.while_loop(lambda state: state[0] < len(start[2].labels), coarsen, varying_like(start, own))[2]
+
+    @property
+    def formed(self) -> Array:
+        return self.inverse[0, 0] > 0
 
     def correction(self, excess: Array) -> Array:
         """The sum over all levels of the move that each group's excess of mass asks for."""

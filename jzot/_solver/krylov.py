@@ -33,8 +33,12 @@ def conjugate_gradients(
     max_sweeps: Array | int,
     radius: Array | float = jnp.inf,
     precondition: Callable[[Array], Array] = lambda residual: residual,
+    each: Array | None = None,
 ) -> Iterate:
-    """Iterate until the residual has fallen to `tolerance` of the right side, or the move has reached the `radius`."""
+    """Iterate until the residual has fallen to `tolerance` of the right side, or the move has reached the `radius`.
+
+    That norm is weighted by `share`, so it overlooks small targets. `each` also bounds the residual's every entry.
+    """
     # The system is symmetric under these weights. Their scale keeps the squares of tiny shares from underflowing.
     moving = slope > 0
     weights = jnp.where(moving, share * float(jnp.finfo(share.dtype).tiny) ** -0.3 / jnp.where(moving, slope, 1), 0)
@@ -42,6 +46,9 @@ def conjugate_gradients(
     direction = precondition(rhs)
     product, squared_norm = reduce_together([weights * rhs * direction, weights * rhs * rhs])
     goal = tolerance**2 * squared_norm
+
+    def meets_goal(squared_norm: Array, residual: Array) -> Array:
+        return squared_norm <= goal if each is None else (squared_norm <= goal) & jnp.all(abs(residual) <= each)
 
     def advance(state: Iterate) -> Iterate:
         running, answer = active(state.running), response(state.direction)
@@ -56,18 +63,19 @@ def conjugate_gradients(
             [weights * residual * smoothed, weights * residual * residual], [abs(slope * total)]
         )
         direction = smoothed + jnp.where(sound, product, 0) / jnp.where(sound, state.product, 1) * state.direction
-        sweeps, solved = state.sweeps + running.astype(jnp.int32), squared_norm <= goal
+        sweeps, solved = state.sweeps + running.astype(jnp.int32), meets_goal(squared_norm, residual)
         running = sound & ~solved & (product > 0) & (sweeps < max_sweeps) & (length < radius)
         return Iterate(total, length, sweeps, solved, residual, direction, product, running)
 
+    solved = meets_goal(squared_norm, rhs)
     start = Iterate(
         response=jnp.zeros_like(rhs),
         length=jnp.zeros((), rhs.dtype),
         sweeps=jnp.int32(0),
-        solved=squared_norm <= goal,
+        solved=solved,
         residual=rhs,
         direction=direction,
         product=product,
-        running=(squared_norm > goal) & (product > 0) & (max_sweeps > 0),
+        running=~solved & (product > 0) & (max_sweeps > 0),
     )
     return repeat(lambda state: state.running, advance, varying_like(start, weights))

@@ -167,8 +167,7 @@ class Loop:
 
     @property
     def levelled(self) -> bool:
-        setup = self.setup
-        return self.method.accelerated and setup.source.uniform and setup.target.uniform and not setup.limits_pairs
+        return self.method.accelerated and self.setup.can_level
 
     def _first_base(self, init: Array | None) -> Array:
         target = self.setup.target

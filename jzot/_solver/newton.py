@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jzot._solver.dual import Dual, Point
-from jzot._solver.groups import FEWEST_TARGETS, Groups
+from jzot._solver.groups import Groups
 from jzot._solver.prediction import Memory, Prediction, Trust, predict
 from jzot._solver.state import Descent, Goal, Outcome, outcome_of
 from jzot._tools.control import active, choose, repeat, when
@@ -38,8 +38,7 @@ class Newton:
     accelerated = True
 
     def remember(self, dual: Dual) -> Memory:
-        groups = Groups.none(dual.base) if len(dual.base) >= FEWEST_TARGETS else None
-        return Memory(_first_trust(dual), groups, jnp.int32(0))
+        return Memory(_first_trust(dual), Groups.none(dual.base), jnp.int32(0))
 
     def descend(self, dual: Dual, start: Descent, goal: Goal) -> Descent:
         # A new temperature is a new function, with no best error yet.

@@ -8,7 +8,7 @@ from jax import Array
 
 from jzot._solver.dual import EACH_TOTAL, Dual, Point
 from jzot._solver.groups import SWEEPS_BEFORE_GROUPING, Groups, preconditioner
-from jzot._solver.krylov import conjugate_gradients
+from jzot._solver.krylov import Iterate, conjugate_gradients
 from jzot._solver.response import Response
 from jzot._solver.state import Goal
 from jzot._tools.control import when
@@ -26,7 +26,7 @@ class Trust(NamedTuple):
 
 class Memory(NamedTuple):
     trust: Trust
-    groups: Groups | None
+    groups: Groups
     sweeps_since_grouping: Array
 
 
@@ -47,28 +47,32 @@ def predict(dual: Dual, goal: Goal, point: Point, memory: Memory, budget: Array)
     only_small = ~goal.heated & (point.residual <= goal.tol)
     step = jnp.where(only_small & (abs(step) < EACH_TOTAL * goal.tol / 10), 0, step)
 
-    groups, since = memory.groups, memory.sweeps_since_grouping
-    if groups is not None:
-        stale = (since > SWEEPS_BEFORE_GROUPING) & (budget > 0)
-        groups, since = when(stale, lambda _: Groups.of(response, slope), groups), jnp.where(stale, 0, since)
+    stale = (memory.sweeps_since_grouping > SWEEPS_BEFORE_GROUPING) & (budget > 0)
+    groups = when(stale, lambda _: Groups.of(response, slope), memory.groups)
     # Far from the optimum the model is rough, so a rough answer will do.
     forcing = jnp.clip(jnp.sqrt(point.error), 0.02, 0.2)
     respond, sampled = _sampled(response, memory.trust.in_sample, budget > 0)
     # Precision beyond the factor by which the error must still fall is wasted.
     needed = goal.tol / jnp.maximum(goal.shortfall(point), goal.tol + eps) / 2
-    end = conjugate_gradients(
-        respond,
-        slope,
-        point.share,
-        step,
-        tolerance=jnp.maximum(jnp.where(sampled, 0.02, forcing), needed),
-        max_sweeps=jnp.minimum(_MOST_SWEEPS, budget),
-        radius=memory.trust.radius,
-        precondition=preconditioner(response, slope, groups),
-    )
+
+    def iterate(groups: Groups | None, budget: Array) -> Iterate:
+        return conjugate_gradients(
+            respond,
+            slope,
+            point.share,
+            step,
+            tolerance=jnp.maximum(jnp.where(sampled, 0.02, forcing), needed),
+            max_sweeps=jnp.minimum(_MOST_SWEEPS, budget),
+            radius=memory.trust.radius,
+            precondition=preconditioner(response, slope, groups),
+        )
+
+    # Most problems never form groups. In a loop of their own, they do not slow the other.
+    end = iterate(None, jnp.where(groups.formed, 0, budget))
+    end = when(groups.formed, lambda _: iterate(groups, budget), end)
     usable, sweeps = jnp.isfinite(end.length), jnp.where(sampled, 0, end.sweeps)
     prediction = Prediction(jnp.where(usable, kept * end.response, 0), jnp.where(usable, end.length, 0), sweeps)
-    return prediction, Memory(memory.trust, groups, since + sweeps)
+    return prediction, Memory(memory.trust, groups, jnp.where(stale, 0, memory.sweeps_since_grouping) + sweeps)
 
 
 def _sampled(response: Response, trusted: Array | None, needed: Array) -> tuple[Callable[[Array], Array], Array]:

@@ -20,6 +20,7 @@ class Response(NamedTuple):
 
     cost: Cost
     entries: Entries  # of K
+    links: Entries  # whether a pair's mass can change, even if its entry of K underflows
     kernel: Kernel
     row_scaling: Array  # u
     scaling: Array  # v

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jzot._costs import Entries, Kernel, Pair
-from jzot._solver.frame import Frame, kernel_entry, scaling_range
+from jzot._solver.frame import Frame, in_play, kernel_entry, scaling_range
 from jzot._solver.marginal import Marginal, log_or_zero
 from jzot._solver.response import Response
 from jzot._solver.rows import Answer, Shift
@@ -131,7 +131,8 @@ class ScaledRows:
         weights = source.pull * row_scaling / rows
         yielding = None if source.gamma is None else jnp.broadcast_to(source.slack, rows.shape)
         scaling, sums = self._root_scaling(offset) ** 2, self._positive(sweep.sums)
-        return Response(self.cost, self.entries, self.kernel, row_scaling, scaling, sums, weights, yielding, None)
+        kernel = self.entries, Entries(Partial(in_play), *self.frame), self.kernel
+        return Response(self.cost, *kernel, row_scaling, scaling, sums, weights, yielding, None)
 
     def potentials(self, sweep: Sweep, level: Array) -> tuple[Array, Array]:
         source, absorbed = self.source, self.frame.source

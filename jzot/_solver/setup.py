@@ -44,6 +44,11 @@ class Setup:
     def limits_pairs(self) -> bool:
         return self.cost.capacity is not None
 
+    @property
+    def can_level(self) -> bool:
+        """Whether a common shift of the targets' potentials only rescales the plan."""
+        return self.source.uniform and self.target.uniform and not self.limits_pairs
+
     def knowing(self, kernel: Array | None) -> "Setup":
         return dataclasses.replace(self, cost=self.cost.knowing(kernel))
 

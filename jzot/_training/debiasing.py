@@ -23,7 +23,7 @@ from jzot._inputs.arrays import ArrayLike, ScalarLike
 from jzot._pairwise import Pairwise
 from jzot._problem import Problem
 from jzot._solution import Solution
-from jzot._solve import solve
+from jzot._solve import solve, solve_unguarded
 from jzot._tools.sharding import varying_like, with_automatic_axes
 
 _MOST_STEPS = 20
@@ -83,7 +83,8 @@ def divergence(
             alike = Pairwise(cost_fn, points, points)
             term = _with_prior(Problem(alike, masses, masses, epsilon=epsilon, gamma=gamma, source_gamma=gamma), alike)
             start = call_compiled(_symmetric_start, term, solve_options.get("tol"))
-            return solve(term, **solve_options | {"init": start})
+            # Both sides have the same masses, so the sum of their potentials counts, in which weak links cancel.
+            return solve_unguarded(term, **solve_options | {"init": start})
         except (TypeError, ValueError) as error:
             error.add_note(f"divergence was comparing {name} with itself.")
             raise
