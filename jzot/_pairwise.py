@@ -102,7 +102,7 @@ def _points(name: str, tree: Any) -> Any:
     def is_list_of_numbers(node: Any) -> bool:
         return isinstance(node, list) and all(np.isscalar(leaf) or not np.ndim(leaf) for leaf in jax.tree.leaves(node))
 
-    tree = jax.tree.map(lambda leaf: jnp.asarray(arrays.numbers(name, leaf)), tree, is_leaf=is_list_of_numbers)
+    tree = jax.tree.map(lambda leaf: arrays.on_device(name, leaf), tree, is_leaf=is_list_of_numbers)
     shapes = [leaf.shape for leaf in jax.tree.leaves(tree)]
     if () in shapes or len({shape[0] for shape in shapes}) != 1:
         raise ValueError(f"The arrays in {name} must share a first axis, with one entry per point, but have {shapes}.")

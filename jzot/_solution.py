@@ -97,6 +97,11 @@ class Solution:
     iterations: Array
     residual: Array
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if recognise := getattr(self.plan, "recognise", None):
+            recognise((self.source_marginal, self.target_marginal))
+
     def __repr__(self) -> str:
         values = concrete((self.status, self.iterations, self.residual, self.objective, self.transport_cost))
         if values is None or not all(isinstance(value, Array | np.ndarray | np.generic) for value in values):

@@ -165,7 +165,7 @@ def _solve(
         point, record, *_ = state.descent
         reporter("solve", progress.value, tol)(record.iterations, point.residual, finished=True)
 
-        setup, optimum = setup.knowing(kernel), Optimum.of(loop.dual(state, kernel), point, state.verdict)
+        setup, optimum = setup.within(state.frame, kernel), Optimum.of(loop.dual(state, kernel), point, state.verdict)
         return assemble(setup, Footing.rough(optimum, tol), record.iterations, autodiff, guarded and not soft_targets)
 
     def shardings(by_rows: Any, replicated: Any) -> Solution:

@@ -12,7 +12,9 @@ from jax import Array
 from jzot._inputs import arrays
 from jzot._inputs.arrays import ArrayLike
 from jzot._inputs.tables import in_one_order
-from jzot._tools.pytrees import LABELS, altered, register
+from jzot._tools.pytrees import LABELS, altered, is_traced, register
+
+_INTEGERS = "_integers"  # the attribute that keeps the values beside the large integers that they were made from
 
 
 @register
@@ -48,6 +50,9 @@ class Sparse:
                 values=arrays.floats(entries, arrays.working_dtype()),
                 shape=(height, width),
             )
+        # These may be ids, which a float would merge.
+        if entries.dtype.kind in "iu" and not is_traced(entries) and (abs(arrays.on_host(entries)) >= 2**24).any():
+            vars(self)[_INTEGERS] = self.values, arrays.on_host(entries).copy()
         if pairs.labels is not None:
             vars(self)[LABELS] = {"pair": pairs}
 
@@ -71,9 +76,14 @@ class Sparse:
         return jnp.zeros(self.shape, self.dtype).at[self.rows, self.cols].add(self.values, mode="drop")
 
 
+def exact_values(matrix: Sparse) -> arrays.Numbers:
+    values, integers = vars(matrix).get(_INTEGERS, (None, None))
+    return integers if values is matrix.values else matrix.values
+
+
 def operand(shape: tuple[int, int], other: Any) -> Array:
     """The right side of `matrix @ other`."""
-    array = jnp.asarray(arrays.numbers("the right side of @", other))
+    array = arrays.widened(arrays.on_device("the right side of @", other))
     if array.ndim not in (1, 2) or array.shape[0] != shape[1]:
         raise ValueError(f"Cannot multiply a matrix of shape {shape} by an array of shape {array.shape}.")
     return array

@@ -15,7 +15,7 @@ import xarray as xr
 from compiling import compilations
 from support import BASE, BASE_PLAN, base, close, in_form, nan, small, stack
 
-from jzot import Pairwise, Sparse, fit, kl, solve
+from jzot import Pairwise, Problem, Sparse, fit, kl, solve
 from jzot._inputs.labels import align_pairs, align_side, describe
 from jzot._inputs.points import take_point_labels
 
@@ -351,3 +351,21 @@ jzot.Problem([[0, None]], [1], [1, 1], epsilon=1, gamma=1).replace(gamma=2).labe
 """
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert result.stderr.splitlines()[-1].startswith("ImportError: problem.labelled needs pandas")
+
+
+@pytest.mark.parametrize("order", [["van", "bus"], ["bus", "van"]])
+def test_a_vector_goes_to_the_only_side_that_has_its_labels(order):
+    needs, rates = pd.Series({"van": 2, "bus": 6}), pd.Series({"van": 1.5, "bus": 7})[order]
+    problem = Problem(np.zeros((2, 2)), needs, [1, 1], epsilon=1, gamma=0, pair_capacity=rates)
+    close(solve(problem).plan, [[1, 1], [3, 3]])
+    close(problem.replace(prior=rates).prior, [[1.5], [7]])
+    close(Problem(np.zeros((2, 2)), [1, 1], needs, epsilon=1, gamma=0, prior=rates).prior, [1.5, 7])
+
+
+def test_a_vector_whose_labels_name_both_sides_is_ambiguous():
+    zones = pd.Series({"north": 2, "east": 6})
+    problem = Problem(np.zeros((2, 2)), zones, zones, epsilon=1, gamma=0)
+    with pytest.raises(ValueError, match=r"prior is ambiguous.*prior\.to_frame\(\)"):
+        problem.replace(prior=zones)
+    close(problem.replace(prior=zones[::-1].to_frame()).prior, [[2], [6]])
+    close(problem.replace(prior=zones[::-1].to_frame().T).prior, [[2, 6]])

@@ -12,13 +12,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 from flax import nnx
+from jax.experimental import hijax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 from jax.tree_util import Partial
 from support import close, nan, small
 
-from jzot import Pairwise, solve
+from jzot import Pairwise, cost_scale, solve
 from jzot._costs import Entries, call_compiled, cost_of
-from jzot._costs.program import Program
 
 RNG = np.random.default_rng(0)
 X, Y, W = RNG.normal(size=(5, 3)), RNG.normal(size=(4, 3)), RNG.normal(size=(3, 2))
@@ -45,6 +48,11 @@ def _total(problem):
 def total(cost_fn, x=X):
     """The sum of the costs, by the way that `solve` takes into `jit`. It compiles far sooner."""
     return call_compiled(_total, problem_of(cost_fn, x))
+
+
+def costs_of(cost_fn):
+    """The costs in the form of a plan."""
+    return cost_of(problem_of(cost_fn)).matrix(Entries(Partial(_cost), targets=TARGET))
 
 
 def embedded(weights, x, y):
@@ -243,9 +251,23 @@ def test_programs_that_cannot_be_shared_are_freed():
 
 
 @pytest.mark.parametrize("cost_fn", [scaled, Partial(embedded, W), functools.partial(embedded, W), Flax(0)])
-def test_a_program_survives_a_pickle(cost_fn):
-    program, constants = Program.trace(cost_fn, X, Y)
-    close(pickle.loads(pickle.dumps(program))(constants, X[0], Y[1]), cost_fn(X[0], Y[1]), 1e-12)
+def test_a_matrix_survives_a_pickle(cost_fn):
+    close(pickle.loads(pickle.dumps(costs_of(cost_fn))).todense(), stored(cost_fn), 1e-12)
+
+
+def test_a_pickled_plan_is_recognised_by_what_it_computes(monkeypatch):
+    def rewritten(x, y):
+        return 0.5 * jnp.dot(x - y, x - y) + 0.5 * jnp.square(y - x).sum()
+
+    def changed_for_one_pair(x, y):
+        return rewritten(x, y) + ((x[0] == X[3, 0]) & (y[0] == Y[1, 0]))
+
+    data, expected = pickle.dumps(costs_of(scaled).T), stored(scaled).T
+    monkeypatch.setitem(globals(), "scaled", rewritten)
+    close(pickle.loads(data).todense(), expected, 1e-12)
+    monkeypatch.setitem(globals(), "scaled", changed_for_one_pair)
+    with pytest.raises(ValueError, match="now computes something else"):
+        pickle.loads(data) @ SOURCE
 
 
 def test_a_released_pairwise_is_just_its_three_fields():
@@ -273,12 +295,9 @@ def test_results_pickle_and_copy(monkeypatch):
 
 @pytest.mark.slow
 def test_a_plan_from_jit_pickles_if_its_function_is_a_pytree():
-    def plan(cost_fn):
-        return cost_of(problem_of(cost_fn)).matrix(Entries(Partial(_cost), targets=TARGET))
-
     with jax.checking_leaks():
-        held = jax.jit(plan)(Partial(embedded, W))
-        closed = jax.jit(lambda weights: plan(functools.partial(embedded, weights)))(W)
+        held = jax.jit(costs_of)(Partial(embedded, W))
+        closed = jax.jit(lambda weights: costs_of(functools.partial(embedded, weights)))(W)
     for matrix in (pickle.loads(pickle.dumps(held)), copy.deepcopy(closed)):
         close(matrix.todense(), stored(Partial(embedded, W)), 1e-12)
     with pytest.raises(TypeError, match="closes over traced values"):
@@ -301,3 +320,151 @@ def test_padding_takes_any_filler():
         slope = np.array([[0, 0], [1, -1]]) / 2**0.5
         close(gradient(1.0, x, y, np.array([0.0, 1])), (1.414214, slope, -slope))
         close(gradient(1.0, x, y, np.zeros(2)), (0, 0 * slope, 0 * slope))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("filler", [0, nan])
+def test_points_that_cost_fn_forbids_spoil_no_gradient(filler):
+    def loss(weights, x, y):
+        def cost_fn(x, y):
+            return jnp.where(x[1] & y[1], jnp.linalg.norm((x[0] - y[0]) @ weights), jnp.inf)
+
+        cost = Pairwise(cost_fn, x, y)
+        problem = small(cost, np.ones(cost.shape[0]), np.ones(cost.shape[1]), source_gamma=1)
+        return solve(problem).transport_cost + cost_scale(cost)
+
+    x, y = ((np.r_[np.full((1, 3), filler), points], np.arange(len(points) + 1) > 0) for points in (X, Y))
+    real = jax.tree.map(lambda leaf: leaf[1:], (x, y))
+    close(jax.value_and_grad(loss)(W, x, y), jax.value_and_grad(loss)(W, *real), 1e-7)
+
+
+@pytest.mark.parametrize("wrap", [lambda function: function, jax.jit, lambda f: jax.checkpoint(jax.jit(f))])
+def test_a_plan_keeps_weights_that_are_then_changed_in_place(wrap):
+    weights = W.copy()
+    plan = costs_of(wrap(lambda x, y: embedded(weights, x, y)))
+    weights *= 3
+    close(plan.todense(), stored(Partial(embedded, W)), 1e-12)
+
+
+def test_the_settings_under_which_a_function_draws_random_numbers_are_noticed():
+    def noisy(partitionable):
+        def cost_fn(x, y):
+            with jax.threefry_partitionable(partitionable):
+                return jax.random.normal(jax.random.key(0), 3) @ (x * y)
+
+        return cost_fn
+
+    assert abs(stored(noisy(True)).sum() - stored(noisy(False)).sum()) > 0.1
+    for partitionable in (True, False):
+        close(total(noisy(partitionable)), stored(noisy(partitionable)).sum(), 1e-10)
+
+
+def test_a_changed_hijax_primitive_is_noticed(monkeypatch):
+    class Scaled(getattr(hijax, "HiPrim", None) or hijax.VJPHiPrimitive):
+        def __init__(self, kind):
+            self.in_avals, self.out_aval, self.params = (kind,), kind, {}
+            super().__init__()
+
+        def expand(self, z):
+            return SCALE * z
+
+        def batch(self, _, arguments, axes):
+            return Scaled(jax.typeof(*arguments))(*arguments), axes[0]
+
+        def jvp(self, primals, tangents):
+            return self(*primals), self(*tangents)
+
+    for scale in (2.0, 3.0):
+        monkeypatch.setitem(globals(), "SCALE", scale)
+        close(total(lambda x, y: Scaled(jax.typeof(x @ y))(x @ y)), scale * (X @ Y.T).sum(), 1e-10)
+
+
+def test_a_primitive_of_the_users_own_is_noticed():
+    primitive = Primitive("stretch")
+    primitive.def_abstract_eval(lambda kind: kind)
+    batching.defvectorized(primitive)
+    for scale in (2.0, 3.0):
+        mlir.register_lowering(primitive, mlir.lower_fun(lambda z, scale=scale: scale * z, multiple_results=False))
+        close(total(lambda x, y: primitive.bind(x @ y)), scale * (X @ Y.T).sum(), 1e-10)
+
+
+@pytest.mark.parametrize("newer_rules", [False, True])
+@pytest.mark.parametrize("function", [jax.nn.logsumexp, lambda z: jax.nn.relu(z).sum()])
+def test_the_functions_of_jax_compile_once(function, newer_rules, compilations):
+    if newer_rules and not hasattr(jax.config, "jax_custom_jvp3"):
+        pytest.skip("this JAX has one kind of custom_jvp")
+    expected = stored(lambda x, y: function(x - y)).sum()
+    try:
+        if newer_rules:
+            jax.config.update("jax_custom_jvp3", True)
+        for _ in range(2):
+            compilations.clear()
+            found = total(lambda x, y: function(x - y))
+    finally:
+        if newer_rules:
+            jax.config.update("jax_custom_jvp3", False)
+    assert not compilations
+    close(found, expected, 1e-10)
+
+
+def test_a_ref_is_read_at_each_solve():
+    def cost_fn(x, y):
+        return jax.jit(lambda x, y: embedded(weights[...], x, y))(x, y)
+
+    def counting(x, y):
+        weights[...] += 1
+        return x @ y
+
+    weights = jax.new_ref(jnp.asarray(W))
+    first = costs_of(cost_fn)
+    weights[...] = 2 * W
+    close(first.todense(), stored(Partial(embedded, W)), 1e-12)
+    close(total(cost_fn), stored(Partial(embedded, 2 * W)).sum(), 1e-10)
+    with pytest.raises(ValueError, match="cost_fn may read a ref but not write"):
+        total(counting)
+
+
+@pytest.mark.slow
+def test_a_solve_and_its_gradient_read_a_ref():
+    weights = jax.new_ref(jnp.asarray(W))
+    found = jax.value_and_grad(lambda x: solve(problem_of(lambda x, y: embedded(weights[...], x, y), x)).transport_cost)
+    expected = jax.value_and_grad(lambda x: dense_solution(Partial(embedded, W), x).transport_cost)
+    close((found(X), jax.jit(found)(X)), (expected(X),) * 2)
+
+
+@pytest.mark.slow
+def test_collectives_under_vmap():
+    def cost_fn(x, y):
+        return jax.lax.pmean(scaled(x, y), "batch") + jax.lax.axis_index("batch") * x[0] * y[0]
+
+    def losses(solution):
+        batched = jax.vmap(lambda x: solution(cost_fn, x).transport_cost, axis_name="batch")
+        return jax.value_and_grad(lambda xs: batched(xs) @ np.array([1.0, 2]))(np.stack([X, X / 2]))
+
+    close(losses(lambda *arguments: solve(problem_of(*arguments))), losses(dense_solution))
+
+
+def test_the_gradient_in_narrow_points_adds_up_in_float32(float32):
+    x = np.random.default_rng(0).normal(2, 1, 2_000_000).astype(np.float32)
+
+    def objective(y):
+        cost = Pairwise(lambda x, y: (x - y) ** 2, x, y)
+        return solve(small(cost, np.full(len(x), 1 / len(x)), np.ones(2), gamma=0)).objective
+
+    gaps = np.array([0, 1]) - x[:, None].astype(float)
+    expected = (2 * gaps * scipy.special.softmax(-(gaps**2), axis=1)).mean(axis=0)
+    close(expected, [-0.207, -2.054], 2e-3)
+    gradient = jax.jit(jax.grad(objective))(jnp.array([0, 1], jnp.bfloat16))
+    close(np.float32(gradient) / expected, 1, 2**-7)
+
+
+@pytest.mark.parametrize("where", ["weights", "points", "operand"])
+def test_other_sums_of_narrow_gradients(float32, where):
+    x = jnp.ones(300_000, jnp.bfloat16)
+
+    def loss(z):
+        weights, y, operand = (z if where == name else x[:2] for name in ("weights", "points", "operand"))
+        problem = small(Pairwise(lambda x, y: x * y * weights[0] * weights[1], x, y), np.ones(len(x)), np.ones(2))
+        return (cost_of(problem).matrix(Entries(Partial(_cost))) @ operand).sum()
+
+    close(np.float32(jax.grad(loss)(x[:2])) / len(x), 2 if where == "weights" else 1, 2**-6)

@@ -208,3 +208,28 @@ def test_unused_features_add_nothing_to_the_program():
     plain = size()
     assert plain == size(floor=None, pair_capacity=None, source_gamma=inf)
     assert all(plain < size(**{name: 0.3}) for name in ("floor", "source_gamma", "source_capacity", "pair_capacity"))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_floor_that_fills_every_pair(dtype):
+    limits = {"pair_capacity": [[3, 6.6]], "source_floor": 9.6}
+    solution = solve(small(np.zeros((1, 2), dtype), [20], [1, 1], gamma=0, source_gamma=100, **limits))
+    close((solution.plan, solution.source_potential), ([[3, 6.6]], 100 * np.log(20 / 9.6)), 1e-3)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("bounds", ["source_floor", "floor", "source_floor floor", "source", "target"])
+def test_limits_that_leave_one_plan(bounds, dtype):
+    """Totals that are written as decimals fall on either side of their pairs' sum."""
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        plan = rng.uniform(0.5, 9, (7, 5)).round(1)
+        rows, columns = plan.sum(1).round(1), plan.sum(0).round(1)
+        arguments = {"source": rows * rng.choice([0.5, 2]), "target": columns * rng.choice([0.5, 2])}
+        arguments |= {name: rng.choice([0, 1, 100, 1e4]) for name in ("source_gamma", "gamma")}
+        arguments |= {"source_floor": 0 * rows, "floor": 0 * columns, "epsilon": rng.choice([0.05, 1])}
+        arguments |= {name: rows if "source" in name else columns for name in bounds.split()}
+        arguments |= {"source": {"source_gamma": inf}, "target": {"gamma": inf}}.get(bounds, {})
+        problem = jzot.Problem(rng.random((7, 5)), pair_capacity=plan, **arguments)
+        solution = solve(in_dtype(problem, dtype), max_iter=3000)
+        close(solution.plan / plan, 1, 1e4 * np.finfo(dtype).eps + 1e-6)

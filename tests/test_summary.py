@@ -341,3 +341,128 @@ def test_limits(name):
     statistics = check_by_differences(make_problem, [0.002, 0, 0.95], flows)
     assert (abs(statistics.params - truth) < 4 * statistics.standard_errors).all()
     assert statistics.degrees_of_freedom == 36 - 2 - 3
+
+
+BLOCKS = np.array([[5.0, 2, 0, 0], [1, 6, 0, 0], [0, 0, 4, 3], [0, 0, 2, 7]])
+
+
+def two_blocks(b, flows=BLOCKS, **changes):
+    allowed = pd.DataFrame(np.kron([[1, 1], [0, 1]], np.ones((2, 2))), list("abcd"), list("wxyz"))
+    return problem_of(-b * np.diag([1.0, 1, 2, 1]), flows, allowed=allowed, **changes)
+
+
+def test_pairs_that_the_totals_force_to_zero_are_left_out():
+    b = fit(two_blocks, 0.0, BLOCKS).params
+    result = summary(two_blocks, b, BLOCKS, errors="robust")
+    assert (result.pair_count, result.degrees_of_freedom) == (8, 1)
+    assert result.forced_zero.tolist() == [[0, 2], [0, 3], [1, 2], [1, 3]]
+    assert "force these pairs to 0: ('a', 'y'), ('a', 'z')" in repr(result)
+    used, dummies = BLOCKS > 0, [np.eye(4)[index] for index in np.nonzero(BLOCKS)]
+    design = np.column_stack([np.diag([1, 1, 2, 1])[used], dummies[0], dummies[1][:, [0, 2]]])
+    expected = sm.GLM(BLOCKS[used], design, sm.families.Poisson()).fit(cov_type="HC0")
+    close((b, result.standard_errors, result.deviance), (expected.params[0], expected.bse[0], expected.deviance))
+
+
+def test_forced_pairs_follow_the_masses_and_not_the_flows():
+    assert summary(lambda b: two_blocks(b, gamma=1e3), 1.0, BLOCKS).pair_count == 12
+    assert summary(lambda b: two_blocks(b, 2 * BLOCKS), 1.0, BLOCKS).pair_count == 8
+    with pytest.raises(ValueError, match=r"\('a', 'y'\), which the exact masses and limits force to 0"):
+        summary(two_blocks, 1.0, BLOCKS + np.eye(4, k=2))
+    batch = summary(lambda b: jax.vmap(two_blocks)(b * np.ones(2)), 1.0, np.stack([BLOCKS] * 2))
+    assert batch.pair_count == 16 and batch.forced_zero[-1].tolist() == [1, 1, 3]
+
+
+@pytest.mark.parametrize("options", [{"errors": "robust"}, {"clusters": ((0, 1), (2, 3))}])
+def test_a_sandwich_with_no_residuals_warns(options):
+    flows = np.array([[12.0, 10], [9, 11]])
+    with pytest.warns(UserWarning, match="Nothing is left to estimate the standard error of params from"):
+        result = summary(lambda b: problem_of(-b * np.eye(2), flows, allowed=None), 0.1915, flows, **options)
+    assert result.unreliable == ("params",) and repr(result).splitlines()[3].endswith("-")
+
+
+@pytest.mark.parametrize("options", [{"errors": "robust"}, {"clusters": np.arange(M * N).reshape(SHAPE) // 2}])
+def test_so_does_a_parameter_that_one_pair_decides(options):
+    single = np.zeros(SHAPE)
+    single.flat[np.where(ALLOWED, FLOWS, inf).argmin()] = 1
+    make_problem = linear([KM, TOLL, single], gamma=0)
+    with pytest.warns(UserWarning, match=r"standard error of params\[2\] from"):
+        summary(make_problem, fit(make_problem, START, FLOWS).params, FLOWS, **options)
+
+
+def test_two_way_clusters_agree_with_pyfixest():
+    pyfixest = pytest.importorskip("pyfixest")
+    rows, columns = np.indices(SHAPE)
+    ways = CLUSTERS, (rows + 2 * columns) % 7
+    names = "flow", "origin", "destination", "first", "second", "km", "toll", "river"
+    table = pd.DataFrame(dict(zip(names, (x[ALLOWED] for x in (FLOWS, rows, columns, *ways, *FEATURES)), strict=True)))
+    options = {"ssc": pyfixest.ssc(k_adj=False), "iwls_tol": 1e-12, "fixef_tol": 1e-12}
+    expected = pyfixest.fepois(
+        "flow ~ km + toll + river | origin + destination", table, {"CRV1": "first+second"}, **options
+    )
+    result = summary(linear(), fit(linear(), START, FLOWS).params, FLOWS, clusters=ways)
+    assert result.cluster_count == 7
+    close(result.standard_errors / expected.se().to_numpy(), 1, 1e-5)
+
+
+@pytest.mark.parametrize("sparse_cost", [False, True])
+def test_large_ids_stay_apart(float32, sparse_cost):
+    rows, columns = np.nonzero(ALLOWED)
+    ids = 60_750_100 + rows
+
+    def count(clusters):
+        def make_problem(b):
+            return (
+                problem_of(Sparse(rows, columns, b * KM[ALLOWED], SHAPE), allowed=None)
+                if sparse_cost
+                else problem_of(b * KM)
+            )
+
+        return summary(make_problem, 0.004, FLOWS, clusters=clusters).cluster_count
+
+    listed = Sparse(rows, columns, ids, SHAPE)
+    assert count(listed) == count(Sparse(columns, rows, ids * 10**10, SHAPE[::-1]).T) == count((listed, listed)) == 7
+    assert count(scipy.sparse.coo_array((ids, (rows, columns)))) == 7
+    for narrowed in (
+        Sparse(rows, columns, ids.astype(float), SHAPE),
+        jax.jit(lambda same: same)(listed),
+        listed.todense(),
+    ):
+        with pytest.raises(ValueError, match="neighbouring ids merge"):
+            count(narrowed)
+    with pytest.raises(ValueError, match=r"lists the pair \(0, 1\) twice"):
+        count(Sparse(*(np.r_[x, x[0]] for x in (rows, columns, ids)), SHAPE))
+
+
+def test_a_series_of_parameters_keeps_its_names():
+    start = pd.Series(0.0, ["km", "toll", "river"])
+    expected = fit(linear(), START, FLOWS).params
+
+    def by_name(params):
+        return problem_of(params["km"] * KM + params["toll"] * TOLL + params["river"] * RIVER)
+
+    for make_problem in (linear(), by_name):
+        params = fit(make_problem, start, FLOWS).params
+        result = pickle.loads(pickle.dumps(summary(make_problem, params, FLOWS)))
+        assert isinstance(params, pd.Series) and result.names == tuple(params.index) == ("km", "toll", "river")
+        assert result.standard_errors["toll"] == result.covariance[1, 1] ** 0.5 and "\nriver " in repr(result)
+        close((params["toll"], params[1], jnp.negative(params)), (expected[1], expected[1], -expected))
+        close(make_problem(params).cost, linear()(expected).cost)
+    nested = summary(lambda params: linear()(params["beta"]), {"beta": params}, FLOWS)
+    assert nested.names[0] == "beta.km"
+
+
+def test_a_long_table_that_repeats_pairs_is_told_what_to_do():
+    rows, columns = (np.tile(index, 2) for index in np.nonzero(ALLOWED))
+    for function in (fit, summary):
+        with pytest.raises(ValueError, match=r"duplicate pair: \(0, 1\).*long table.*add up.*jax.vmap"):
+            function(
+                lambda b: problem_of(Sparse(rows, columns, b * KM[rows, columns], SHAPE), allowed=None),
+                0.0,
+                FLOWS[rows, columns] / 2,
+            )
+
+
+@pytest.mark.parametrize("cost", [0.0, KM, scipy.sparse.coo_array(KM)])
+def test_a_prior_with_three_axes_is_told_what_to_do(cost):
+    with pytest.raises(ValueError, match=r"prior has shape \(3, 7, 6\).*jax.vmap"):
+        fit(lambda b: problem_of(cost, allowed=None, prior=jnp.exp(b * FEATURES)), 0.0, FLOWS)

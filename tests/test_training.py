@@ -60,6 +60,40 @@ def test_squared_distance_keeps_its_digits_far_from_the_origin(float32, dimensio
     close(actual[..., 1:], expected[..., 1:], 1e-6 * np.nanmax(expected))
 
 
+@pytest.mark.parametrize("offset", [0, 1e4])
+@pytest.mark.parametrize("real", [slice(0, 3), slice(17, 20), slice(8, 11), slice(1, 20, 7)])
+def test_squared_distance_ignores_padding(float32, real, offset):
+    points = np.float32(RNG.normal(size=(2, 3, 8)) + offset)
+    expected = ((points[0, :, None].astype(float) - points[1, None]) ** 2).sum(-1)
+    garbage = [1e7 * RNG.normal(size=(2, 20, 8))] if real.step is None else []
+    for filler in (0, -9999, 1e30, inf, nan, *garbage):
+        x, y = padded = np.full((2, 20, 8), filler, np.float32)
+        padded[:, real] = points
+        costs, pull_back = jax.vjp(lambda x, y=y: all_pairs(squared_distance)(x, y)[real, real], x)
+        close(costs, expected, 1e-4)
+        close(pull_back(np.ones_like(costs))[0][real], 2 * (points[0, :, None] - points[1, None]).sum(1), 1e-4)
+
+
+def test_cost_scale_ignores_forbidden_points(float32):
+    x, y = np.random.default_rng(0).normal(size=(2, 6, 8))
+    x[4:], y[4:], real = -9999, -9999, np.arange(6) < 4
+    cost = Pairwise(lambda x, y: jnp.where(x[1] & y[1], squared_distance(x[0], y[0]), inf), (x, real), (y, real))
+    close(cost_scale(cost), 5.89, 0.005)
+
+
+@pytest.mark.parametrize("dimensions", [1, 8])
+def test_integer_points_keep_their_digits_or_are_refused(float32, dimensions):
+    seconds = 1_700_000_000 + np.array([[0], [3], [50]]).repeat(dimensions, axis=1)
+    expected = ((seconds[:, None] - seconds[None]) ** 2).sum(-1)
+    close(all_pairs(squared_distance)(seconds, seconds), expected, 0)
+    close(cost_scale(Pairwise(squared_distance, seconds, seconds), statistic="max"), expected.max(), 0)
+    close(squared_distance(np.int8([-128, 127]), np.int8([127, -128])), 2 * 255**2, 0)
+    milliseconds = 1_700_000_000_000 + np.array([0, 50]) * 86_400_000
+    for call in (functools.partial(Pairwise, natural), squared_distance):
+        with pytest.raises(ValueError, match="x holds 1700000000000, which does not fit JAX's int32"):
+            call(milliseconds, milliseconds)
+
+
 def test_squared_distance_is_one_matrix_product_at_full_precision():
     text = jax.jit(all_pairs(squared_distance)).lower(X, Y).as_text()
     assert text.count("dot_general") == text.count("[HIGHEST, HIGHEST]") == 1 and "7x5x6" not in text
@@ -107,8 +141,25 @@ def test_cost_scale_in_float32(float32):
         assert scale.dtype == np.float32
         close(scale / factor, cost.astype(float).std(), 1e-4)
     close(cost_scale(scipy.sparse.coo_array(([0, 4], ([0, 1], [1, 0])), (3, 3))), 2)
-    close(jax.value_and_grad(cost_scale)(np.ones((2, 2))), (0, np.zeros((2, 2))))
+    close(jax.value_and_grad(cost_scale)(np.ones((2, 2))), (1, np.zeros((2, 2))))
     assert np.isnan(jax.jit(functools.partial(cost_scale, statistic="max"))(np.array([[1, nan]])))
+
+
+@pytest.mark.parametrize("value", [0, 0.1, -7e5])
+def test_equal_costs_give_a_uniform_plan_and_a_gradient(float32, value):
+    def plan(cost):
+        return solve(small(cost, np.ones(70), np.full(30, 7 / 3), epsilon=0.05 * cost_scale(cost), gamma=inf)).plan
+
+    cost = np.full((70, 30), value, np.float32)
+    close((cost_scale(cost) / (abs(value) or 1), plan(cost), jax.jit(plan)(cost)), (1, 1 / 30, 1 / 30), 1e-5)
+    if value == 0:
+        close(jax.grad(lambda cost: plan(cost)[0, 0])(cost)[0, 0], -20 / 30 * (69 / 70) * (29 / 30), 1e-4)
+        assert cost_scale(cost, statistic="mean") == cost_scale(cost, statistic="max") == 1
+
+
+def test_cost_scale_takes_a_scalar_cost_as_solve_does():
+    for allowed in (np.eye(3), scipy.sparse.eye_array(3)):
+        close(cost_scale(2.5, allowed=allowed, statistic="mean"), 2.5)
 
 
 def follows(counts, masses):
@@ -284,3 +335,32 @@ def test_bad_input_is_named():
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             call()
+
+
+@pytest.mark.slow
+def test_divergence_takes_the_masses_that_solve_takes(float32):
+    x, y = RNG.normal(size=(12, 2)), RNG.normal(size=(10, 2))
+    masses = jnp.full(12, 1 / 12, jnp.bfloat16), jnp.full(10, 0.1, jnp.bfloat16)
+    expected = divergence(natural, x, y, epsilon=1).value
+    for given in (masses, (masses[0], None)):
+        result = divergence(natural, x, y, *given, epsilon=1)
+        assert result.converged
+        close(result.value / expected, 1, 2**-8)
+    with pytest.raises(ValueError, match="total"):
+        divergence(natural, x, y, masses[0], 1.1 * masses[1], epsilon=1)
+
+
+@pytest.mark.slow
+def test_a_divergence_that_has_lost_its_digits_has_not_converged(float32):
+    x, y = np.random.default_rng(0).normal(size=(2, 30, 2))
+    measure = jax.jit(lambda y, epsilon: divergence(squared_distance, x, y, epsilon=epsilon))
+    for epsilon in 10.0 ** np.arange(-1, 10):
+        with jax.enable_x64(True):
+            expected = float(measure(y, epsilon).value)
+        value, converged = measure(y, epsilon)
+        assert abs(value / expected - 1) < 0.01 if converged else epsilon > 100
+        assert epsilon > 10 or measure(x, epsilon).converged
+    # As epsilon grows, only the means are compared.
+    close(expected, natural(x.mean(0), y.mean(0)), 1e-4)
+    with pytest.warns(jzot.ConvergenceWarning, match="may be off by"):
+        assert not divergence(squared_distance, x, y, epsilon=1e6).converged

@@ -115,9 +115,9 @@ def all_limits(rng):
 
 def equal_masses(rng):
     """The plan nears a permutation, and so falls into weakly linked blocks."""
-    return _start(rng, _thin(rng, 40, 40) | np.eye(40, k=1, dtype=bool) | np.eye(40, k=-39, dtype=bool))[0] | _equal(
-        rng, 40, 40
-    )
+    # With a ring of pairs beside the diagonal, no allowed pair is forced to 0.
+    allowed = _thin(rng, 40, 40) | np.roll(np.eye(40, dtype=bool), 1, axis=1)
+    return _start(rng, allowed)[0] | _equal(rng, 40, 40)
 
 
 def _equal(rng, m, n):

@@ -51,10 +51,8 @@ class Reference:
             gamma = np.clip(both("gamma", np.inf), 1 / huge, huge)
             log_mass, log_floor, log_capacity = _log(mass), _log(both("floor", 0)), _log(both("capacity", np.inf))
             cost = np.where(_given(arguments, "allowed", 1, shape), arguments["cost"], np.inf)
-            kernel, room = (
-                _exp(-_decimals(cost) / epsilon),
-                _decimals(_given(arguments, "pair_capacity", np.inf, shape)),
-            )
+            kernel = _exp(-_decimals(cost) / epsilon)
+            room = _decimals(np.where(cost < np.inf, _given(arguments, "pair_capacity", np.inf, shape), np.inf))
             potential = _decimals(np.r_[source_potential, target_potential]) / epsilon
 
             for _ in range(300):

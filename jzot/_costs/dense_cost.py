@@ -55,6 +55,9 @@ class DenseCost:
     def _blocks(self) -> Blocks:
         return Blocks.of(self.cost, LONGEST_RUN if self._tall else 512)
 
+    def without_padding(self, sources: Array, targets: Array) -> "DenseCost":
+        return self
+
     def knowing(self, kernel: Array | None) -> "DenseCost":
         return dataclasses.replace(self, known=kernel)
 

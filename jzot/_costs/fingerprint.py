@@ -1,22 +1,29 @@
 """All that decides what a traced function computes, as a key for its compiled programs.
 
-The text of a jaxpr will not do: it leaves out the constants of nested calls, and derivative rules. Whatever is not
-understood here is compared as an object, so the price of a surprise is a compilation and never an old result.
+The text of a jaxpr will not do: it leaves out the constants of nested calls, and derivative rules. A primitive that
+is not JAX's own is described by the code that it lowers to. Whatever else is not understood here is compared as an
+object, so the price of a surprise is a compilation and never an old result.
 """
 
 import collections
 import hashlib
+import os
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, subjaxprs
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params, primitives
+
+from jzot._costs.rewriting import type_of
 
 # Python functions that JAX runs only when it transforms a call. They are new at each trace, and may read anything.
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule"}
 _HIGHEST_ORDER = 3
+_HIJAX = "_prim"  # the parameter that holds a hijax primitive, all of whose methods are such functions
+_OWN = {value.name for module in (jax.lax, primitives) for name, value in vars(module).items() if name.endswith("_p")}
+_OWN |= {"custom_lin", "custom_vmap_call", "pvary", "reshard"}
 
 
 class Fingerprint(NamedTuple):
@@ -31,7 +38,7 @@ class Fingerprint(NamedTuple):
 
 def fingerprint(jaxpr: Jaxpr, inputs: Any) -> Fingerprint:
     """For a jaxpr with one result, whose `inputs` are the types of `(constants, x, y)`."""
-    parts = [*_describe(jaxpr), *_describe_rules(jaxpr, inputs)]
+    parts = [*_describe(jaxpr), *_describe_foreign(jaxpr), *_describe_rules(jaxpr, inputs)]
     text = "\n".join(part for part in parts if isinstance(part, str))
     return Fingerprint(hashlib.sha256(text.encode()).hexdigest(), tuple(p for p in parts if not isinstance(p, str)))
 
@@ -69,13 +76,29 @@ def _describe_equations(jaxpr: Jaxpr) -> Iterator[Hashable]:
 
     yield from variables([*jaxpr.constvars, *jaxpr.invars])
     for equation in jaxpr.eqns:
-        yield from (equation.primitive.name, equation.primitive)
+        yield from (equation.primitive.name, equation.primitive, equation.ctx)
         yield from variables([*equation.invars, *equation.outvars])
         for name, value in sorted(equation.params.items()):
-            if not (name in _RULES and equation.primitive.name.startswith("custom_")):
+            if name != _HIJAX and not (name in _RULES and equation.primitive.name.startswith("custom_")):
                 yield from _describe((name, value))
     yield "results"
     yield from variables(jaxpr.outvars)
+
+
+def _describe_foreign(jaxpr: Jaxpr) -> Iterator[Hashable]:
+    if all(equation.primitive.name in _OWN for equation in _equations_in(jaxpr)):
+        return
+    variables = [*jaxpr.constvars, *jaxpr.invars]
+
+    def run(*inputs: Any) -> Any:
+        return jax.core.eval_jaxpr(jaxpr.replace(constvars=[], invars=variables), [], *inputs)
+
+    try:
+        text = jax.jit(run).lower(*(type_of(variable.aval) for variable in variables)).as_text()
+    except Exception:  # It may lower only once it has been batched or transposed.
+        text = ""
+    # The text does not say which Python function a callback calls.
+    yield hashlib.sha256(text.encode()).digest() if text and "callback" not in text else object()
 
 
 def _describe_rules(jaxpr: Jaxpr, inputs: Any) -> Iterator[Hashable]:
@@ -100,9 +123,10 @@ def _describe_rules(jaxpr: Jaxpr, inputs: Any) -> Iterator[Hashable]:
                 continue
         else:
             break
-        yield from _describe(traced)
+        yield from (*_describe(traced), *_describe_foreign(traced.jaxpr))
         function, seen, calls = derivative, seen | calls, _calls_with_rules(traced.jaxpr)
-    if not calls <= seen:
+    # Some of JAX's own rules bring in more of themselves at every order. They read nothing but their arguments.
+    if any(place not in seen or os.path.dirname(jax.__file__) + os.sep not in place for place in calls - seen):
         yield object()
 
 
@@ -127,9 +151,21 @@ def _inexact(array: Any) -> bool:
 
 def _calls_with_rules(jaxpr: Jaxpr) -> collections.Counter[str]:
     """How often each function that has a rule is called, by where it is defined."""
-    calls = collections.Counter(
-        str([value.jaxpr.debug_info.func_src_info for value in equation.params.values() if hasattr(value, "jaxpr")])
-        for equation in jaxpr.eqns
-        if _RULES & equation.params.keys()
-    )
-    return sum(map(_calls_with_rules, subjaxprs(jaxpr)), calls)
+    return collections.Counter(filter(None, map(_place_of_rule, _equations_in(jaxpr))))
+
+
+def _place_of_rule(equation: JaxprEqn) -> str | None:
+    kind, parameters = None, equation.params
+    if _HIJAX in parameters:
+        kind, parameters = type(parameters[_HIJAX]), getattr(parameters[_HIJAX], "pp_params", dict)()
+    elif not _RULES & parameters.keys():
+        return None
+    return " ".join(map(str, [kind, *(inner.debug_info.func_src_info for inner in jaxprs_in_params(parameters))]))
+
+
+def _equations_in(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """At every depth."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from _equations_in(inner)

@@ -86,6 +86,9 @@ class Cost(Protocol):
     def knowing(self, kernel: Array | None) -> "Cost":
         """This cost with the `values` of a kernel, so that no later pass has to take their `exp` again."""
 
+    def without_padding(self, sources: Array, targets: Array) -> "Cost":
+        """For a caller that masks all but these: nothing that the others hold can then spoil a derivative."""
+
     def matrix(self, entries: Entries) -> Any:
         """The entries in the form that the user gets as a plan."""
 

@@ -1,11 +1,15 @@
 """A cost computed from points, one block of rows at a time."""
 
+import copy
 import dataclasses
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
@@ -13,8 +17,11 @@ from jzot._costs.blocks import Blocks, rows_per_block
 from jzot._costs.dense_cost import evaluate, product, row_sums
 from jzot._costs.interface import Entries, Weigh, pairs
 from jzot._costs.program import Program
+from jzot._costs.unpickling import recognised
+from jzot._inputs.arrays import on_host, widened
 from jzot._pairwise import Pairwise
 from jzot._sparse import operand
+from jzot._tools.pytrees import altered
 from jzot._tools.sharding import varying_axes, varying_like, with_automatic_axes
 
 Visit = Callable[[Any, Array, Any], tuple[Any, Any]]
@@ -34,7 +41,13 @@ class PairwiseCost:
     def of(cls, cost: Pairwise, capacity: Array | None, dtype: Any) -> "PairwiseCost":
         """Trace the cost function, so that what it closes over becomes data that derivative rules can see."""
         program, constants = Program.trace(cost.cost_fn, cost.x, cost.y)
-        return cls(cost.x, cost.y, constants, capacity, program, dtype)
+        if program.is_collective:
+            # Each solve stops when it is done, and the others would wait for it. So they meet once, to store the costs.
+            rows = jax.vmap(jax.vmap(cost.cost_fn, (None, 0)), (0, None))(cost.x, cost.y)
+            x, y = varying_like((rows, jnp.arange(rows.shape[1])), rows)
+            return cls.of(altered(cost, cost_fn=operator.getitem, x=x, y=y), capacity, dtype)
+        x, y, constants, capacity = jax.tree.map(widened, (cost.x, cost.y, constants, capacity))
+        return cls(x, y, constants, capacity, program, dtype)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -162,6 +175,33 @@ class PairwiseMatrix:
         matrix = self.cost.call_compiled(_store, self)
         return matrix.T if self.transposed else matrix
 
+    def totals(self) -> tuple[np.ndarray, ...]:
+        """The sums for each source and each target, on the host."""
+        totals = functools.partial(self.cost.call_compiled, _totals)
+        return tuple(map(on_host, functools.reduce(lambda inner, _: jax.vmap(inner), self.batch, totals)(self)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        self.cost.program.__reduce__()  # for its error, before the pass
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        known = self.cost.program.jaxpr is not None and not self.cost.program.unchecked
+        return fields | {"totals": self.totals() if known else vars(self).get("_totals")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        totals = state.pop("totals", None)
+        vars(self).update(state, _loaded=state["cost"], _totals=None)
+        self.recognise(totals)
+
+    def recognise(self, totals: Any) -> None:
+        """Settle what a plan that is being unpickled computes. If it has no totals, its `Solution` may give them."""
+        if "_loaded" in vars(self) and self._totals is None:  # type: ignore[attr-defined]
+            vars(self).update(cost=recognised(altered(self, cost=vars(self)["_loaded"]), totals), _totals=totals)
+
+    def __copy__(self) -> "PairwiseMatrix":
+        return altered(self)
+
+    def __deepcopy__(self, _: Any) -> "PairwiseMatrix":
+        return jax.tree.map(copy.deepcopy, self)
+
     def sweep(self, scaling: Array, weigh: Weigh, weights: Any, rough: bool = False) -> tuple[Array, ...]:
         def visit(block: Array, real: Array, weights: Any) -> tuple[Array, tuple[Array, Array]]:
             rows = row_sums(block, scaling, rough)
@@ -218,6 +258,11 @@ def _multiply(matrix: PairwiseMatrix, other: Array) -> Array:
     if matrix.transposed:
         return with_automatic_axes(backward, matrix.cost.x, lambda _, replicated: replicated)(matrix, other)
     return with_automatic_axes(forward, matrix.cost.x, lambda by_rows, _: by_rows)(matrix, other)
+
+
+def _totals(matrix: PairwiseMatrix) -> tuple[Array, Array]:
+    upright, (m, n) = dataclasses.replace(matrix, transposed=False), matrix.cost.shape
+    return _multiply(upright, jnp.ones(n, matrix.dtype)), _multiply(upright.T, jnp.ones(m, matrix.dtype))
 
 
 def _store(matrix: PairwiseMatrix) -> Array:

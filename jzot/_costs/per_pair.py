@@ -36,9 +36,14 @@ def read_cost(cost: Any) -> Numbers | Sparse | Pairwise:
 
 def read_weights(name: str, value: Any) -> Numbers | Sparse:
     """A prior, a mask or a capacity. In a sparse one, an absent entry is 0, which forbids the pair."""
-    if isinstance(value, Sparse):
-        return value
-    return Sparse(*stored_weights(name, value)) if is_sparse_matrix(value) else arrays.numbers(name, value)
+    if is_sparse(value):
+        return value if isinstance(value, Sparse) else Sparse(*stored_weights(name, value))
+    if (array := arrays.numbers(name, value)).ndim > 2:
+        raise ValueError(
+            f"{name} has shape {array.shape}, but a Problem is one matrix of pairs, so it may have two axes at most. "
+            f"For a batch, such as one problem a year, build it with jax.vmap over the first axis of {name}."
+        )
+    return array
 
 
 def warn_of_filled_zeros(cost: Any) -> None:

@@ -7,8 +7,9 @@ So the user's function never enters `jit`. Its numbers go in as arguments, and i
 import collections
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax import Array, lax
@@ -16,6 +17,7 @@ from jax.extend.core import Jaxpr
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jzot._costs.fingerprint import Fingerprint, fingerprint
+from jzot._costs.freezing import frozen, has_effect
 from jzot._costs.rewriting import (
     outside_shard_map,
     type_of,
@@ -28,6 +30,7 @@ from jzot._tools.sharding import explicit_rows, varying_like, with_explicit_axes
 
 # How many outlines keep their compiled code, and how many programs of one outline.
 _OUTLINES, _VARIANTS = 32, 3
+_CURE = "Solve again, from init=solution.target_potential."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +43,7 @@ class Program:
     inputs: Any = dataclasses.field(compare=False)  # the types of (constants, x, y)
     scalars: int = dataclasses.field(compare=False)  # how many of the constants, the first, were written in the code
     cost_fn: Any = dataclasses.field(compare=False)  # with types for its arrays; kept only to be pickled
+    unchecked: bool = False  # whether it was unpickled with nothing to tell if it computes what it did
 
     @classmethod
     def trace(cls, cost_fn: Any, x: Any, y: Any) -> tuple["Program", list[Any]]:
@@ -58,6 +62,7 @@ class Program:
         traced, result = jax.make_jaxpr(lambda weights, x, y: filled(weights)(x, y), return_shape=True)(weights, *pair)
         if getattr(result, "shape", None) != ():
             raise ValueError(f"cost_fn must return a scalar for one source and one target, but returned {result}.")
+        traced = frozen(traced)
         # The additions that replace a sum would lack an explicit mesh in their types.
         explicit = jax.sharding.get_abstract_mesh().explicit_axes
         jaxpr, scalars = without_scalars(traced.jaxpr if explicit else with_short_sums_written_out(traced.jaxpr))
@@ -73,15 +78,25 @@ class Program:
 
     def __call__(self, constants: list[Array], x: Any, y: Any) -> Array:
         if self.jaxpr is None:
-            raise ValueError(
-                "This plan was pickled with a cost_fn that now computes something else, or under another version or "
-                "setting of JAX. Solve again, from init=solution.target_potential."
+            raise ValueError(f"This plan was pickled with a cost_fn that now computes something else. {_CURE}")
+        if self.unchecked:
+            warnings.warn(
+                f"This plan was pickled without its totals, so jzot cannot tell whether its cost_fn still computes the "
+                f"same. If it may not: {_CURE}",
+                stacklevel=1,
             )
+        # The arrays may have been widened, so that their gradients add up in more digits.
+        constants, x, y = jax.tree.map(_in_dtype, (constants, x, y), self.inputs)
         constants = [*lax.stop_gradient(constants[: self.scalars]), *constants[self.scalars :]]
         jaxpr = self.jaxpr
         if self._manual_axes - set(jax.sharding.get_abstract_mesh().manual_axes):
             jaxpr = outside_shard_map(jaxpr)
         return jax.core.eval_jaxpr(jaxpr, [], *jax.tree.leaves((constants, x, y)))[0]
+
+    @property
+    def is_collective(self) -> bool:
+        """Whether it uses a named axis of `vmap`, `pmap` or `shard_map`."""
+        return self.jaxpr is not None and has_effect(self.jaxpr, "NamedAxisEffect")
 
     @property
     def _manual_axes(self) -> set[Any]:
@@ -111,7 +126,7 @@ class Program:
             if program == self and (program.jaxpr is self.jaxpr or program._unchanged()):
                 return compiled
         compiled = jax.jit(functools.partial(function), static_argnames=static)
-        if not self.fingerprint.unique:
+        if not self.fingerprint.unique and self._unchanged():
             shelf.appendleft((self, compiled))
         return compiled
 
@@ -152,19 +167,29 @@ class _Blank:
         return cls(leaf.shape, leaf.dtype, leaf.weak_type) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf
 
 
-def _trace_again(cost_fn: Any, x: Any, y: Any, digest: str) -> Program:
-    """A jaxpr cannot be pickled. The constants were, so the function only has to trace as it did."""
+class Retraced(NamedTuple):
+    """What a pickled program loads as. Its plan then finds out whether it computes what it did."""
+
+    program: Program
+    constants: list[Any]  # as they are now, with types for the weights
+    digest: str  # as it was
+
+
+def _trace_again(cost_fn: Any, x: Any, y: Any, digest: str) -> Retraced:
+    """A jaxpr cannot be pickled."""
 
     def restore(leaf: Any, *stack: int) -> Any:
         if not isinstance(leaf, _Blank):
             return leaf
-        return jax.ShapeDtypeStruct((*stack, *leaf.shape), leaf.dtype, weak_type=leaf.weak_type)
+        dtype = jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
+        return jax.ShapeDtypeStruct((*stack, *leaf.shape), dtype, weak_type=leaf.weak_type)
 
-    program, _ = Program.trace(jax.tree.map(restore, cost_fn), *jax.tree.map(lambda leaf: restore(leaf, 1), (x, y)))
-    if program.fingerprint.digest == digest:
-        return program
-    # The rest of the solution is still good, so the error waits until the plan is used.
-    return dataclasses.replace(program, fingerprint=Fingerprint(digest, (object(),)), jaxpr=None)
+    points = jax.tree.map(lambda leaf: restore(leaf, 1), (x, y))
+    return Retraced(*Program.trace(jax.tree.map(restore, cost_fn), *points), digest)
+
+
+def _in_dtype(array: Any, kind: jax.ShapeDtypeStruct) -> Any:
+    return array if jax.typeof(array).dtype == kind.dtype else array.astype(kind.dtype)
 
 
 def _type_of_point(points: Any) -> jax.ShapeDtypeStruct:

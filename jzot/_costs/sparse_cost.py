@@ -81,6 +81,9 @@ class SparseCost:
         m, n = cost.shape
         return cls(cost, allowed, prior, capacity, Axis.of(cost.rows, m, dtype), Axis.of(cost.cols, n, dtype), dtype)
 
+    def without_padding(self, sources: Array, targets: Array) -> "SparseCost":
+        return self
+
     def knowing(self, kernel: Array | None) -> "SparseCost":
         return dataclasses.replace(self, known=kernel)
 

@@ -1,5 +1,7 @@
 """The fields of a `Solution`, as differentiable functions of the problem and the motion of its optimum."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -19,10 +21,11 @@ from jzot._derivatives.weak_links import guarded_masses, guarded_potentials
 from jzot._solution import Solution, Status
 from jzot._solver.frame import in_play
 from jzot._solver.optimum import Optimum
+from jzot._solver.rows import Shift
 from jzot._solver.setup import Setup
 from jzot._tools.control import nan_if
 
-RULES = {
+RULES: dict[str, tuple[Callable[..., Motion], Callable[..., Shift]]] = {
     "reverse": (reversed_rule(motion_of), reversed_rule(guarded_potentials)),
     "forward": (motion_of, guarded_potentials),
 }

@@ -80,11 +80,7 @@ def diagnose(problem: Problem) -> Diagnosis:
     pairs, (question, sides) = Listing.of(values), _question(values)
     with jax.ensure_compile_time_eval():
         check_values(values)
-    rows, columns = pairs.pick(pairs.rows), pairs.pick(pairs.columns)
-    capacity = pairs.pick(np.inf if pairs.pair_capacity is None else pairs.pair_capacity).astype(float)
-    noise = arrays.rounding(values.source, values.target)
-    network = Network(_bounds(sides[0]), _bounds(sides[1]), rows, columns, capacity, noise)
-
+    network = _network(values, pairs, sides)
     flow = network.best_flow()
     scale = None if question is wording.LIMITS else network.sources.least.sum()
     unplaced, unfilled = Bottleneck.of(network, flow, scale), Bottleneck.of(network.T, flow, scale)
@@ -93,12 +89,25 @@ def diagnose(problem: Problem) -> Diagnosis:
         unfilled = Bottleneck(unfilled.mass)
 
     feasible = not (unplaced.mass or unfilled.mass)
-    forced_zero = np.stack([rows, columns], axis=1)[network.forced_zero(flow)] if feasible else NO_PAIRS
+    forced_zero = np.c_[network.rows, network.columns][network.forced_zero(flow)] if feasible else NO_PAIRS
     shown, order = (unplaced, 1) if unplaced.mass else (unfilled, -1)
     sources, targets = (np.union1d(shown.needy, shown.hopeless), shown.full)[::order]
     text = wording.explain(question, unplaced, unfilled, forced_zero, advice, functools.partial(subscript, problem))
     full_pairs = shown.full_pairs[:, ::order]
     return Diagnosis(feasible, unplaced.mass, sources, targets, full_pairs, unfilled.mass, forced_zero, text)
+
+
+def forced_to_zero(problem: Problem, pairs: Listing, guess: np.ndarray) -> np.ndarray:
+    """A mask of the allowed `pairs` that `solve` must leave empty. A `guess` that is feasible spares the search."""
+    network = _network(problem, pairs, (Needs.of(problem, "source"), Needs.of(problem, "target")))
+    flow = guess if network.permits(guess) else network.best_flow()
+    return network.forced_zero(flow) & network.permits(flow)
+
+
+def _network(problem: Problem, pairs: Listing, sides: tuple[Needs, Needs]) -> Network:
+    capacity = pairs.pick(np.inf if pairs.pair_capacity is None else pairs.pair_capacity).astype(float)
+    ends, noise = (pairs.pick(pairs.rows), pairs.pick(pairs.columns)), arrays.rounding(problem.source, problem.target)
+    return Network(_bounds(sides[0]), _bounds(sides[1]), *ends, capacity, noise)
 
 
 def _question(problem: Problem) -> tuple[wording.Question, tuple[Needs, Needs]]:

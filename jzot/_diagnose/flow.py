@@ -50,6 +50,13 @@ class Network:
     def totals(self, flow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.bincount(self.rows, flow, self.shape[0]), np.bincount(self.columns, flow, self.shape[1])
 
+    def permits(self, flow: np.ndarray) -> bool:
+        """Whether the flow meets all bounds, as far as rounding lets one tell."""
+        slack = self.noise * flow.sum()
+        sides = zip((self.sources, self.targets), self.totals(flow), strict=True)
+        within = all(abs(total - total.clip(*bounds)).sum() <= slack for bounds, total in sides)
+        return within and bool(np.all(flow <= self.capacity))
+
     def best_flow(self) -> np.ndarray:
         """A flow within all upper bounds that leaves each side as little below its least as any flow does.
 

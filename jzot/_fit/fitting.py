@@ -62,7 +62,7 @@ def fit(
 
     Args:
         make_problem: Builds a dense or sparse `Problem` from the parameters, or a batch of them by `jax.vmap`.
-        params: Where to start. Any pytree of numbers.
+        params: Where to start. Any pytree of numbers, which may hold pandas Series.
         observed: The flows, shaped like the plan. For a sparse cost, one per pair, or any matrix.
         optimizer: An optax optimiser, but not lookahead, dpsgd, sam or sophia. By default Fisher scoring, or L-BFGS
             if the parameters are many.
@@ -78,10 +78,10 @@ def fit(
     0.00497
     """
     check_progress(progress)
-    params = read_params(params)
+    params, layout = read_params(params)
     if optimizer is not None:
         check_optimizer(optimizer, params)
-    model = Model.of(make_problem, params)
+    model = Model.of(make_problem, params, layout)
     problem = model.problem(params)
     likelihood = read_likelihood(problem, model.aligned("observed", observed))
     dtypes = [problem.dtype, *(leaf.dtype for leaf in model.layout.leaves)]
@@ -96,8 +96,8 @@ def fit(
     if not is_traced(search) and (complaint := _complaint(task, search, bool(converged))):
         warnings.warn(complaint, ConvergenceWarning, stacklevel=2)
         converged = np.array(False)
-    fields = search.params, search.loss * likelihood.total, converged, search.iterations, search.residual
-    return Fit(*jax.device_put(fields))
+    fields = search.loss * likelihood.total, converged, search.iterations, search.residual
+    return Fit(layout.as_given(search.params), *jax.device_put(fields))
 
 
 def _suits_scoring(task: Task) -> bool:

@@ -9,17 +9,19 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from jzot._costs.listing import stored_size
+from jzot._costs.listing import Listing, stored_size
 from jzot._costs.matrices import MatrixLike
 from jzot._costs.stored import stored_values, with_stored_costs
 from jzot._fit.identification import Effects, Separation, resolution, spectrum, triangle
 from jzot._fit.likelihood import Evaluation
 from jzot._fit.linearisation import Linearisation, linearise
 from jzot._fit.model import Model
-from jzot._fit.observations import INFINITE_FEATURE, members, read_likelihood, read_pairs, used_pairs
-from jzot._fit.parameters import Params, read_params
-from jzot._fit.table import Summary
+from jzot._fit.observations import INFINITE_FEATURE, forced_pairs, members, read_likelihood, used_pairs
+from jzot._fit.parameters import Params, listed, read_params
+from jzot._fit.sandwich import Sandwich, read_clusters
+from jzot._fit.table import Summary, errors_of
 from jzot._inputs import arrays
+from jzot._inputs.labels import subscript
 from jzot._problem import Problem
 from jzot._solution import ConvergenceWarning, Status
 from jzot._tools.pytrees import is_traced
@@ -31,7 +33,7 @@ def summary(
     observed: MatrixLike,
     *,
     errors: Literal["poisson", "robust"] = "poisson",
-    clusters: MatrixLike | None = None,
+    clusters: MatrixLike | tuple[MatrixLike, ...] | None = None,
 ) -> Summary:
     """The standard errors and the deviance of a fit. Print the result for a table.
 
@@ -46,7 +48,7 @@ def summary(
         errors: `"poisson"` for the inverse of the information, which suits independent counts. `"robust"` for the
             sandwich, with no small-sample factor, which suits any flows.
         clusters: Integers shaped like `observed`. The errors are then the sandwich of the scores summed within each of
-            the G groups, times G / (G - 1).
+            the G groups, times G / (G - 1). A tuple of two clusters both ways, with the smaller G.
 
     >>> km = jnp.array([[0.0, 300.0], [200.0, 0.0]])
     >>> trips = jnp.array([[60.0, 10.0], [20.0, 40.0]])
@@ -58,15 +60,20 @@ def summary(
         raise ValueError(f"errors must be 'poisson' or 'robust', not {errors!r}. For clustered errors, give clusters.")
     if hasattr(params, "converged") and hasattr(params, "params"):
         raise TypeError("params must be the parameters, not the whole result of fit. Pass its `.params`.")
-    params = read_params(params)
-    model = Model.of(make_problem, params)
+    params, layout = read_params(params)
+    model = Model.of(make_problem, params, layout)
     problem = model.problem(params)
     if is_traced(problem, observed, clusters):
         raise TypeError("summary needs concrete values. Call it outside jit, vmap and grad.")
-    problem = _as_fitted(problem)
+    if stored_size(problem) is not None:
+        # A cost of -inf is that of a pair that `w * inf` forbade, before the fit made w negative.
+        problem = _forbidding(problem, np.asarray(stored_values(problem.cost)) == -np.inf)
     likelihood = read_likelihood(problem, model.aligned("observed", observed))
+    forced = forced_pairs(problem, np.asarray(likelihood.observed))
+    forced_zero = _places(problem, forced)
+    problem = _forbidding(problem, forced)
     used = np.stack([used_pairs(member).allowed for _, member in members(problem)]).ravel()
-    groups = None if clusters is None else _read_clusters(problem, model.aligned("clusters", clusters), used)
+    ways = [] if clusters is None else read_clusters(model, problem, clusters, used)
 
     local = linearise(likelihood, problem, model.slopes(params), Evaluation.start(problem).potential).on_host()
     _check(local)
@@ -78,29 +85,32 @@ def summary(
     basis = effects.basis[:, effects.visible]
     jacobian = local.jacobian @ basis
     root = np.linalg.pinv(triangle(np.sqrt(total * local.fitted)[:, None] * jacobian))
-    influence = (total * (local.observed - local.fitted))[:, None] * (jacobian @ root @ root.T @ basis.T)
-    count = None
-    if groups is not None:
-        sums = _sums_within(groups[used], influence[used])
-        covariance, count = sums.T @ sums * len(sums) / (len(sums) - 1), len(sums)
-    elif errors == "robust":
-        covariance = influence.T @ influence
-    else:
-        covariance = (basis @ root) @ (basis @ root).T
-
+    estimated = np.count_nonzero(spectrum((np.sqrt(local.weights)[:, None] * jacobian)[used])[0] > 0.5)
+    freedom = int(used.sum() - estimated - _fixed_effects(problem, used))
     lacking = effects.tangled | separation.parameters
+    covariance, count, blind = np.array((basis @ root) @ (basis @ root).T), None, np.zeros_like(lacking)
+    if ways or errors == "robust":
+        flows = total * local.observed[used], total * local.fitted[used]
+        influence = (jacobian @ root @ root.T @ basis.T)[used]
+        covariance, count, blind = Sandwich.of(influence, *flows, [groups[used] for groups in ways])
+        perfect = freedom <= 0 or abs(local.observed - local.fitted).sum() < least / 10
+        if (blind := (blind | perfect) & ~lacking).any():
+            arrays.warn(
+                f"Nothing is left to estimate the standard error of {listed(layout.names(blind))} from: the flows or "
+                "clusters that decide it are fitted exactly, or are too few. Use fewer parameters, more clusters, or "
+                "errors='poisson'."
+            )
+
     covariance[lacking], covariance[:, lacking] = np.nan, np.nan
     covariance[lacking, lacking] = np.inf
-    standard_errors = np.sqrt(covariance.diagonal())
-    estimated = np.count_nonzero(spectrum((np.sqrt(local.weights)[:, None] * jacobian)[used])[0] > 0.5)
-    names = model.layout.names
+    standard_errors, names = errors_of(covariance), layout.names
     absorbed = np.linalg.norm(effects.directions * effects.sizes, axis=1) <= least
     return Summary(
-        params=jax.device_put(params),
-        standard_errors=jax.device_put(model.layout.unflatten(standard_errors)),
+        params=layout.as_given(params),
+        standard_errors=layout.as_given(layout.unflatten(standard_errors)),
         covariance=covariance,
         deviance=float(2 * total * local.loss),
-        degrees_of_freedom=int(used.sum() - estimated - _fixed_effects(problem, used)),
+        degrees_of_freedom=freedom,
         plan=local.plan,
         names=names(),
         errors="clustered" if count else errors,
@@ -109,15 +119,28 @@ def summary(
         absorbed=names(absorbed & ~separation.parameters),
         collinear=names(effects.tangled & ~absorbed & ~separation.parameters),
         separated=names(separation.parameters),
+        unreliable=names(blind),
+        forced_zero=forced_zero,
+        _first_forced=tuple(_in_words(model.outline, *place) for place in forced_zero[:12]),
     )
 
 
-def _as_fitted(problem: Problem) -> Problem:
-    """A cost of -inf is that of a pair that `w * inf` forbade, before the fit made w negative."""
-    if stored_size(problem) is None:
-        return problem
+def _forbidding(problem: Problem, pairs: np.ndarray) -> Problem:
     costs = np.asarray(stored_values(problem.cost))
-    return with_stored_costs(problem, jax.device_put(np.where(costs == -np.inf, np.inf, costs)))
+    return with_stored_costs(problem, jax.device_put(np.where(pairs, np.inf, costs)))
+
+
+def _places(problem: Problem, chosen: np.ndarray) -> np.ndarray:
+    """For a mask of stored pairs, a row for each: its problem's index in a batch, its source and its target."""
+    places = []
+    for index, member in members(problem):
+        pairs = Listing.of(member)._replace(allowed=chosen[index])
+        places.append(np.column_stack(np.broadcast_arrays(*index, pairs.pick(pairs.rows), pairs.pick(pairs.columns))))
+    return np.concatenate(places)
+
+
+def _in_words(problem: Problem, *place: int) -> str:
+    return f"({', '.join([*map(str, place[:-2]), subscript(problem, source=place[-2], target=place[-1])])})"
 
 
 def _check(local: Linearisation) -> None:
@@ -129,22 +152,6 @@ def _check(local: Linearisation) -> None:
     if status != Status.CONVERGED:
         message = f"summary rests on a solve that did not converge ({status.name}). {status.message}"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
-
-
-def _read_clusters(problem: Problem, clusters: MatrixLike, used: np.ndarray) -> np.ndarray:
-    """A pair that takes no part needs no cluster, so a pivoted table may have holes there."""
-    groups = np.asarray(read_pairs(problem, "clusters", clusters))
-    if groups.dtype.kind == "f":
-        whole = np.isfinite(groups) & (groups == np.floor(groups))
-        arrays.refuse("clusters", groups, used.reshape(groups.shape) & ~whole, "must hold integers")
-    return groups.ravel()
-
-
-def _sums_within(groups: np.ndarray, rows: arrays.Numbers) -> np.ndarray:
-    distinct, groups = np.unique(groups, return_inverse=True)
-    if len(distinct) < 2:
-        raise ValueError(f"clusters must put the allowed pairs in at least 2 groups, not {len(distinct)}.")
-    return np.stack([np.bincount(groups, column) for column in rows.T], axis=1)
 
 
 def _fixed_effects(problem: Problem, used: np.ndarray) -> int:

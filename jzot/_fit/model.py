@@ -37,14 +37,20 @@ class Model:
     layout: Layout = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, make_problem: Callable[[Params], Problem], params: Params) -> "Model":
+    def of(cls, make_problem: Callable[[Params], Problem], params: Params, layout: Layout) -> "Model":
         if not callable(make_problem):
             raise TypeError(
                 f"make_problem must be a function from the parameters to a Problem, not {type(make_problem).__name__}."
             )
 
         def build(params: Params) -> Problem:
-            problem = make_problem(params)
+            try:
+                problem = make_problem(params)
+            except (TypeError, IndexError):
+                # A Series cannot be traced. An array does for its arithmetic, and a dict for its names.
+                if not any(layout.labels):
+                    raise
+                problem = make_problem(layout.by_name(params))
             if not isinstance(problem, Problem):
                 raise TypeError(f"make_problem must return a jzot.Problem, not {type(problem).__name__}.")
             return problem
@@ -60,7 +66,7 @@ class Model:
         if is_traced(constants):
             # Under the caller's jit they would be literals, which XLA is very slow to fold.
             constants = lax.optimization_barrier(constants)
-        return cls(constants, traced.jaxpr, outline, Layout.of(params))
+        return cls(constants, traced.jaxpr, outline, layout)
 
     def problem(self, params: Params) -> Problem:
         leaves = jax.core.eval_jaxpr(self.jaxpr, self.constants, *jax.tree.leaves(params))

@@ -9,6 +9,7 @@ import scipy.sparse
 from jzot._costs.listing import Listing, stored_size
 from jzot._costs.matrices import HostMatrix, MatrixLike, host_matrix
 from jzot._costs.stored import stored_values
+from jzot._diagnose.diagnosis import forced_to_zero
 from jzot._fit.likelihood import Likelihood
 from jzot._fit.parameters import namespace
 from jzot._inputs import arrays
@@ -23,6 +24,8 @@ INFINITE_FEATURE = (
     "A feature that holds inf or NaN can do this, as 0 * inf is NaN. Forbid its pairs with `allowed`, and put a "
     "finite number there: jnp.where(allowed, feature, 0)."
 )
+_FORBIDDEN = "is forbidden or has an end of mass 0, so no plan can explain it. Allow the pair, or set its flow to 0."
+_FORCED = "the exact masses and limits force to 0, so no plan can explain it. Take the masses from the flows."
 
 
 def read_likelihood(problem: Problem, observed: MatrixLike) -> Likelihood:
@@ -76,15 +79,29 @@ def used_pairs(problem: Problem) -> Listing:
     return Listing.of(problem).among(*(Needs.of(problem, side).taking_part for side in ("source", "target")))
 
 
+def forced_pairs(problem: Problem, flows: np.ndarray) -> np.ndarray:
+    """A mask of the stored pairs that are allowed, but that the totals leave no room for."""
+    forced = np.zeros(flows.shape, bool)
+    for index, member in members(problem):
+        pairs = used_pairs(member)
+        forced[index][pairs.allowed] = forced_to_zero(member, pairs, pairs.pick(flows[index]).astype(float))
+        _refuse_flows(member, index, pairs._replace(allowed=forced[index]), flows, _FORCED)
+    return forced
+
+
 def _check(problem: Problem, flows: np.ndarray) -> None:
     _check_flows(flows, pair_subscript(problem, flows.shape))
     for index, member in members(problem):
         _check_problem(member, index)
         check_feasible_masses(member)
         pairs = used_pairs(member)
-        if (stray := pairs._replace(allowed=(flows[index] > 0) & ~pairs.allowed)).allowed.any():
-            row, column, flow = (stray.pick(values)[0] for values in (stray.rows, stray.columns, flows[index]))
-            raise _forbidden_flow(member, index, row, column, flow)
+        _refuse_flows(member, index, pairs._replace(allowed=~pairs.allowed), flows, _FORBIDDEN)
+
+
+def _refuse_flows(problem: Problem, index: tuple[int, ...], empty: Listing, flows: np.ndarray, why: str) -> None:
+    if (stray := empty._replace(allowed=empty.allowed & (flows[index] > 0))).allowed.any():
+        row, column, flow = (stray.pick(values)[0] for values in (stray.rows, stray.columns, flows[index]))
+        raise _forbidden_flow(problem, index, row, column, flow, why)
 
 
 def _check_nothing_elsewhere(problem: Problem, index: tuple[int, ...], matrix: HostMatrix) -> None:
@@ -118,11 +135,12 @@ def _check_problem(problem: Problem, index: tuple[int, ...]) -> None:
         raise ValueError(f"{error}{where}{advice}") from None
 
 
-def _forbidden_flow(problem: Problem, index: tuple[int, ...], row: int, column: int, flow: float) -> ValueError:
+def _forbidden_flow(
+    problem: Problem, index: tuple[int, ...], row: int, column: int, flow: float, why: str = _FORBIDDEN
+) -> ValueError:
     where = f" of problem {_number(index)}" if index else ""
     return ValueError(
-        f"observed has a flow of {flow:g} on pair ({subscript(problem, source=row, target=column)}){where}, which is "
-        "forbidden or has an end of mass 0, so no plan can explain it. Allow the pair, or set its flow to 0."
+        f"observed has a flow of {flow:g} on pair ({subscript(problem, source=row, target=column)}){where}, which {why}"
     )
 
 

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -11,25 +11,33 @@ import numpy as np
 
 from jzot._inputs import arrays
 from jzot._inputs.arrays import Numbers
+from jzot._inputs.tables import Dimension
 from jzot._tools.pytrees import is_traced
 
 Params: TypeAlias = Any  # any pytree of numbers
 
 
-def read_params(params: Params) -> Params:
+def read_params(params: Params) -> tuple[Params, "Layout"]:
     """With every leaf a float array."""
 
     def floats(leaf: Any) -> Numbers:
         array = arrays.numbers("params", leaf)
         return array.astype(arrays.working_dtype(array))
 
+    labels = tuple(map(_labels, jax.tree.leaves(params)))
     params = jax.tree.map(floats, params)
-    layout = Layout.of(params)
+    layout = Layout.of(params)._replace(labels=labels)
     if not layout.size:
         raise ValueError("params holds no number, so there is nothing to fit.")
     if isinstance(vector := layout.flatten(params), np.ndarray) and np.isnan(vector).any():
         raise ValueError(f"params must not be NaN, as it is for {listed(layout.names(np.isnan(vector)))}.")
-    return params
+    return params, layout
+
+
+def _labels(leaf: Any) -> tuple[Hashable, ...] | None:
+    if not arrays.is_instance(leaf, "pandas", "Series") or Dimension.of(None, leaf.index).labels is None:
+        return None
+    return tuple(leaf.index)
 
 
 class Layout(NamedTuple):
@@ -37,11 +45,14 @@ class Layout(NamedTuple):
 
     structure: Any
     leaves: tuple[jax.ShapeDtypeStruct, ...]
+    labels: tuple[tuple[Hashable, ...] | None, ...]  # of each leaf that was a Series
 
     @classmethod
     def of(cls, params: Params) -> "Layout":
         leaves, structure = jax.tree.flatten(params)
-        return cls(structure, tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves))
+        return cls(
+            structure, tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves), (None,) * len(leaves)
+        )
 
     @property
     def size(self) -> int:
@@ -67,11 +78,32 @@ class Layout(NamedTuple):
     def names(self, chosen: Numbers | None = None) -> tuple[str, ...]:
         """Such as `per_km`, `tariffs[2]` or `params[0]`, for all entries or for those of a mask."""
         names = []
-        for path, leaf in jax.tree.leaves_with_path(self.structure.unflatten(self.leaves)):
+        paths = jax.tree.leaves_with_path(self.structure.unflatten(self.leaves))
+        for (path, leaf), labels in zip(paths, self.labels, strict=True):
             stem = "".join(map(_step, path))
-            stem = stem[1:] if stem.startswith(".") else f"params{stem}"
-            names += [stem + (str(list(index)) if index else "") for index in np.ndindex(leaf.shape)]
+            if labels:
+                whole = [f"{stem}.{label}" for label in labels]
+            else:
+                whole = [stem + (str(list(index)) if index else "") for index in np.ndindex(leaf.shape)]
+            names += [name[1:] if name.startswith(".") else f"params{name}" for name in whole]
         return tuple(names if chosen is None else itertools.compress(names, np.asarray(chosen)))
+
+    def as_given(self, params: Params) -> Params:
+        """On the device, but as a Series where one was given. pandas cannot hold traced values."""
+        params = jax.device_put(params)
+        if is_traced(params) or not any(self.labels):
+            return params
+        from jzot._fit.series import Estimates
+
+        return self._map_labelled(lambda leaf, labels: Estimates(np.array(leaf), list(labels)), params)
+
+    def by_name(self, params: Params) -> Params:
+        """With a dict where a Series was given."""
+        return self._map_labelled(lambda leaf, labels: dict(zip(labels, leaf, strict=True)), params)
+
+    def _map_labelled(self, function: Callable[[Any, Any], Any], params: Params) -> Params:
+        leaves = zip(jax.tree.leaves(params), self.labels, strict=True)
+        return self.structure.unflatten(function(leaf, labels) if labels else leaf for leaf, labels in leaves)
 
 
 def _step(key: Any) -> str:

@@ -58,7 +58,7 @@ class Alignment:
             return table.values
         if sparse:
             return self._along(name, table, {-1: "pair"})
-        if self._is_per_source(table.dimensions[0], is_instance(value, "xarray", "DataArray")):
+        if self._is_per_source(name, table.dimensions[0], is_instance(value, "xarray", "DataArray")):
             return self._along(name, table, {-1: "source"})[:, None]
         return self._along(name, table, {-1: "target"})
 
@@ -104,12 +104,17 @@ class Alignment:
         ranks = {side: self[side].names.index(name) for side in _OTHER if name in self[side].names}
         return min(ranks, key=ranks.__getitem__) if len(set(ranks.values())) == len(ranks) > 0 else None
 
-    def _is_per_source(self, dimension: Dimension, trust_name: bool) -> bool:
+    def _is_per_source(self, name: str, dimension: Dimension, trust_name: bool) -> bool:
         """Whether a vector lies along the sources. By NumPy's broadcasting it would lie along the targets."""
         if (side := self._side_named(dimension)) and (trust_name or self["target"].names):
             return side == "source"
-        not_per_target = self["target"].labels is not None and not dimension.overlaps(self["target"])
-        return not_per_target and dimension.overlaps(self["source"])
+        source, target = ((dimension.same_labels(self[side]), dimension.overlaps(self[side])) for side in _OTHER)
+        if source == target == (True, True) and len(dimension.labels) > 1:  # type: ignore[arg-type]
+            raise ValueError(
+                f"{name} is ambiguous: the sources and the targets both have its labels. Pass {name}.to_frame() for "
+                f"one entry per source, or {name}.to_frame().T for one per target."
+            )
+        return source > target
 
 
 def in_the_order_of(model: Any, value: Any, name: str, owners: str) -> Any:

@@ -145,6 +145,25 @@ def floats(array: Numbers, dtype: np.dtype) -> Array:
     return array if isinstance(array, Array) else jax.device_put(array.copy())
 
 
+def widened(array: Any) -> Any:
+    """Floats in at least single precision, which long sums need, and so do the sums that make up a gradient."""
+    is_narrow = jnp.issubdtype(dtype := jax.typeof(array).dtype, jnp.floating) and dtype.itemsize < 4
+    return array.astype(np.float32) if is_narrow else array
+
+
+def on_device(name: str, value: Any) -> Array:
+    """`jnp.asarray`, which without x64 would let large integers wrap around."""
+    array = numbers(name, value)
+    if isinstance(array, np.ndarray) and array.dtype.kind in "iu":
+        limits = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype))
+        if limits.dtype != array.dtype and (bad := (array < limits.min) | (array > limits.max)).any():
+            raise ValueError(
+                f"{name} holds {array[bad][0]}, which does not fit JAX's {limits.dtype}. Subtract a common origin, "
+                "use a coarser unit or number the ids from 0; or call jax.config.update('jax_enable_x64', True)."
+            )
+    return jnp.asarray(array)
+
+
 def mask(name: str, value: Any, subscript: Callable[..., str] | None = None) -> Array:
     array, rule = numbers(name, value), "must be True, False, 1 or 0"
     if isinstance(array, np.ndarray):
@@ -191,12 +210,12 @@ def how_many(count: int | np.integer) -> str:
     return "1 entry has this fault." if count == 1 else f"{count} entries have this fault."
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Emit a warning that points at the line that called into jzot."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "jzot":
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def check_shape(name: str, array: Numbers, shape: tuple[int | None, ...], reason: str) -> None:

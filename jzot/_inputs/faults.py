@@ -133,7 +133,8 @@ def _check_duplicates(problem: Problem, pairs: Listing) -> None:
             pair = subscript(problem, source=pairs.rows[first], target=pairs.columns[first])
             raise ValueError(
                 f"cost has a duplicate pair: ({pair}) is at positions {first} and {second}. "
-                f"{how_many(repeated.size)} Keep one, or give the other a value of inf."
+                f"{how_many(repeated.size)} Keep one, or give the other a value of inf. If a long table repeats pairs, "
+                "add up their rows or, if they are years or kinds, build one problem for each with jax.vmap."
             )
 
 

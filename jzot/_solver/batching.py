@@ -5,6 +5,7 @@ members that share a cost first descend together with one kernel, and the rest o
 in a CPU's cache, each of which waits only for its own slowest member.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -15,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jzot._solver.loop import Loop, Phase, State
+from jzot._solver.newton import Newton
 from jzot._solver.state import Verdict
 from jzot._tools.control import once
 
@@ -43,7 +45,7 @@ def _run_batch(size: int, batched: list[Any], loop: Loop, init: Array | None, ve
 
     shares_kernel = not any(jax.tree.leaves((batched[0].setup.cost, batched[0].setup.epsilon, batched[1])))
     if shares_kernel and not loop.setup.limits_pairs:
-        states = each(lambda loop, init, verdict: loop.descend(loop.start(init, verdict), loop.first_kernel(init)))
+        states = each(_descend_together)
         resume = functools.partial(in_chunks, lambda loop, _, __, state: loop.resume(state))
         states = once(jnp.any(states.phase != Phase.DONE), resume, states)
     else:
@@ -53,9 +55,17 @@ def _run_batch(size: int, batched: list[Any], loop: Loop, init: Array | None, ve
     return results, jax.tree.map(lambda _: True, results)
 
 
+def _descend_together(loop: Loop, init: Array | None, verdict: Verdict) -> State:
+    """Finding groups takes a matrix for each member, so one that needs them leaves."""
+    method = Newton(forms_groups=False) if loop.method.accelerated else loop.method
+    return dataclasses.replace(loop, method=method).descend(loop.start(init, verdict), loop.first_kernel(init))
+
+
 def _chunk_size(loop: Loop, batched: Loop, size: int) -> int:
     """All members at once where the chunks would not pay: on an accelerator, over a mesh, or with a bar to fill."""
     if jax.default_backend() != "cpu" or jax.device_count() > 1 or loop.progress.value:
+        return size
+    if jax.export.is_symbolic_dim(size) or size == 0:
         return size
     pairs = loop.setup.source.mass.shape[-1] * loop.setup.target.mass.shape[-1]
     count = math.ceil(size / max(1, _CHUNK_BYTES // (pairs * loop.tol.dtype.itemsize)))

@@ -52,7 +52,9 @@ def proves_infeasible(setup: Setup, frame: Frame, tol: Array, rounded: Array) ->
         shipped, received = _worth(source, answers), _worth(target, targets.base)
         of_sources, size, total = reduce_together([shipped, abs(shipped), source.mass])
         of_targets, other_size = reduce_together([received, abs(received)])
-        return of_sources + of_targets - carried > tolerance * jnp.minimum(total, EACH_TOTAL * (size + other_size))
+        size += other_size
+        margin = jnp.maximum(tolerance * jnp.minimum(total, EACH_TOTAL * size), arrays.rounding(target.mass) * size)
+        return of_sources + of_targets - carried > margin
 
     # It takes hard constraints on both sides, or on the pairs, to rule out every plan.
     hard = [side.exact.any() | side.limited for side in (source, target)]

@@ -92,7 +92,8 @@ class Loop:
 
     def descend(self, state: State, kernel: Array | None) -> State:
         """Let the method work in the state's frame, and decide what its outcome means for the solve."""
-        due, heated, start = active(state.phase == Phase.DESCEND), state.annealing.heated, state.descent
+        due = active(state.phase == Phase.DESCEND) & ~state.verdict.void
+        heated, start = state.annealing.heated, state.descent
         # A status that is known already leaves no sweeps: the descent then only evaluates the plan to be returned.
         goal = Goal(
             tol=jnp.where(heated, state.annealing.settled_below, self.tol),
@@ -157,7 +158,7 @@ class Loop:
         )
 
     def dual(self, state: State, kernel: Array | None) -> Dual:
-        setup = self.setup.knowing(kernel)
+        setup = self.setup.within(state.frame, kernel)
         return Dual(setup, state.frame, state.annealing.temperature, self.levelled, fitted=state.frames > 0)
 
     def kernel(self, frame: Frame, temperature: Array | float) -> Array | None:

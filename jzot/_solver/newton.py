@@ -36,6 +36,7 @@ class Trial(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Newton:
     accelerated = True
+    forms_groups: bool = True  # or else the descent ends when they are due
 
     def remember(self, dual: Dual) -> Memory:
         return Memory(_first_trust(dual), Groups.none(dual.base), jnp.int32(0))
@@ -44,7 +45,7 @@ class Newton:
         # A new temperature is a new function, with no best error yet.
         trust = choose(start.record.best_error == jnp.inf, _first_trust(dual), start.memory.trust)
         state = start._replace(memory=start.memory._replace(trust=trust)), jnp.array(True)
-        step = functools.partial(_step, dual, goal)
+        step = functools.partial(_step, self.forms_groups, dual, goal)
         return repeat(lambda state: state[0].outcome == Outcome.DESCENDING, step, state)[0]
 
 
@@ -53,20 +54,21 @@ def _first_trust(dual: Dual) -> Trust:
     return Trust(damping=jnp.array(0.03, dual.base.dtype), radius=jnp.array(4, dual.base.dtype), in_sample=in_sample)
 
 
-def _step(dual: Dual, goal: Goal, state: tuple[Descent, Array]) -> tuple[Descent, Array]:
+def _step(forms_groups: bool, dual: Dual, goal: Goal, state: tuple[Descent, Array]) -> tuple[Descent, Array]:
     """Predict, search along the prediction, and test. The first step only evaluates, so that is compiled once."""
     (point, record, outcome, memory), first = state
     running = active(outcome == Outcome.DESCENDING)
     moves, budget = running & ~first, goal.max_iter - record.iterations
     # From a cold start, a plain step gains nearly as much as a predicted one, for half the sweeps.
     cold = (record.iterations == 0) & (point.residual > 0.25)
-    prediction, memory = predict(dual, goal, point, memory, jnp.where(moves & ~cold, budget - 2, 0))
+    prediction, memory = predict(dual, goal, point, memory, jnp.where(moves & ~cold, budget - 2, 0), forms_groups)
     trial = _search(dual, point, prediction, memory.trust, record.best_error, moves, budget - prediction.sweeps)
 
     record = record.noting(trial.point, jnp.where(first, 0, prediction.sweeps + trial.sweeps), running)
     goal.report(record.iterations, trial.point)
     trust = choose(moves, _revised(memory.trust, point, trial, prediction.length, dual.rows.longest_move), memory.trust)
-    outcome = jnp.where(running, outcome_of(trial.point, record, goal, first, trial.outrun), outcome)
+    leaves = trial.outrun if forms_groups else trial.outrun | memory.groups_are_due
+    outcome = jnp.where(running, outcome_of(trial.point, record, goal, first, leaves), outcome)
     return Descent(trial.point, record, outcome, memory._replace(trust=trust)), jnp.array(False)
 
 

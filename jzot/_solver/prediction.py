@@ -29,6 +29,10 @@ class Memory(NamedTuple):
     groups: Groups
     sweeps_since_grouping: Array
 
+    @property
+    def groups_are_due(self) -> Array:
+        return self.sweeps_since_grouping > SWEEPS_BEFORE_GROUPING
+
 
 class Prediction(NamedTuple):
     relief: Array  # the fall of the log column totals that the step counts on
@@ -36,7 +40,9 @@ class Prediction(NamedTuple):
     sweeps: Array
 
 
-def predict(dual: Dual, goal: Goal, point: Point, memory: Memory, budget: Array) -> tuple[Prediction, Memory]:
+def predict(
+    dual: Dual, goal: Goal, point: Point, memory: Memory, budget: Array, forms_groups: bool
+) -> tuple[Prediction, Memory]:
     """Solve `z - slope * P z = step` roughly. P z is the relief."""
     response, eps = dual.rows.response(point.sweep, point.offset), jnp.finfo(point.offset.dtype).eps
     step = dual.step(point)
@@ -47,8 +53,6 @@ def predict(dual: Dual, goal: Goal, point: Point, memory: Memory, budget: Array)
     only_small = ~goal.heated & (point.residual <= goal.tol)
     step = jnp.where(only_small & (abs(step) < EACH_TOTAL * goal.tol / 10), 0, step)
 
-    stale = (memory.sweeps_since_grouping > SWEEPS_BEFORE_GROUPING) & (budget > 0)
-    groups = when(stale, lambda _: Groups.of(response, slope), memory.groups)
     # Far from the optimum the model is rough, so a rough answer will do.
     forcing = jnp.clip(jnp.sqrt(point.error), 0.02, 0.2)
     respond, sampled = _sampled(response, memory.trust.in_sample, budget > 0)
@@ -67,9 +71,13 @@ def predict(dual: Dual, goal: Goal, point: Point, memory: Memory, budget: Array)
             precondition=preconditioner(response, slope, groups),
         )
 
+    groups, stale = memory.groups, memory.groups_are_due & (budget > 0)
+    if forms_groups:
+        groups = when(stale, lambda _: Groups.of(response, slope), groups)
     # Most problems never form groups. In a loop of their own, they do not slow the other.
     end = iterate(None, jnp.where(groups.formed, 0, budget))
-    end = when(groups.formed, lambda _: iterate(groups, budget), end)
+    if forms_groups:
+        end = when(groups.formed, lambda _: iterate(groups, budget), end)
     usable, sweeps = jnp.isfinite(end.length), jnp.where(sampled, 0, end.sweeps)
     prediction = Prediction(jnp.where(usable, kept * end.response, 0), jnp.where(usable, end.length, 0), sweeps)
     return prediction, Memory(memory.trust, groups, jnp.where(stale, 0, memory.sweeps_since_grouping) + sweeps)

@@ -97,7 +97,9 @@ def _model_root(source: Marginal, potential: Array, filling: Filling) -> Array:
     if source.gamma is None:
         return move
     move = jnp.where(source.exact, move, _relaxed_root(source, potential, filling))
-    return jnp.clip(move, *(None if limit is None else to_reach(limit) for limit in source.log_limits))
+    least, most = (None if limit is None else to_reach(limit) for limit in source.log_limits)
+    # A row whose pairs are all full has come as near to its floor as it can, which rounding may leave it short of.
+    return jnp.clip(move, None if least is None else jnp.where(least < jnp.inf, least, 0), most)
 
 
 def _relaxed_root(source: Marginal, potential: Array, filling: Filling) -> Array:

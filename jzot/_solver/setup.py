@@ -1,7 +1,7 @@
 """The problem as the solver sees it: one dtype, one unit of mass, two sides alike, any form of cost."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,9 @@ from jzot._costs import Cost, cost_of
 from jzot._problem import Problem
 from jzot._solver.marginal import Marginal
 from jzot._tools.control import reduce_together
+
+if TYPE_CHECKING:
+    from jzot._solver.frame import Frame
 
 
 @jax.tree_util.register_dataclass
@@ -49,8 +52,10 @@ class Setup:
         """Whether a common shift of the targets' potentials only rescales the plan."""
         return self.source.uniform and self.target.uniform and not self.limits_pairs
 
-    def knowing(self, kernel: Array | None) -> "Setup":
-        return dataclasses.replace(self, cost=self.cost.knowing(kernel))
+    def within(self, frame: "Frame", kernel: Array | None) -> "Setup":
+        """With the frame's kernel known, and the points that it has closed kept out of all derivatives."""
+        cost = self.cost.knowing(kernel).without_padding(frame.source.open, frame.target.open)
+        return dataclasses.replace(self, cost=cost)
 
 
 class Terms(NamedTuple):

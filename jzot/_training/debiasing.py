@@ -22,8 +22,10 @@ from jzot._inputs import arrays
 from jzot._inputs.arrays import ArrayLike, ScalarLike
 from jzot._pairwise import Pairwise
 from jzot._problem import Problem
-from jzot._solution import Solution
+from jzot._solution import ConvergenceWarning, Solution
 from jzot._solve import solve, solve_unguarded
+from jzot._tools.control import when
+from jzot._tools.pytrees import concrete
 from jzot._tools.sharding import varying_like, with_automatic_axes
 
 _MOST_STEPS = 20
@@ -34,7 +36,7 @@ class Divergence(NamedTuple):
 
     Attributes:
         value: The divergence.
-        converged: Whether all three solves met their tolerance.
+        converged: Whether all three solves met their tolerance, and their difference has kept its digits.
     """
 
     value: Array
@@ -92,12 +94,54 @@ def divergence(
     between = solve(_with_prior(problem.replace(source=source, target=target), cost), **solve_options)
     first, second = within("x", cost.x, source), within("y", cost.y, target)
     value = ((between.objective - first.objective) + (between.objective - second.objective)) / 2
-    return Divergence(value, between.converged & first.converged & second.converged)
+    solved = between.converged & first.converged & second.converged
+    doubt = sum(_doubt(solution, problem.epsilon) for solution in lax.stop_gradient((between, first, second))) * 2 / 3
+    tol = solve_options.get("tol")
+    precise = call_compiled(_is_precise, problem.replace(source=source, target=target), value, doubt, tol)
+    if concrete(solved & ~precise):
+        arrays.warn(
+            f"divergence is {concrete(value):.3g}, but may be off by {concrete(doubt):.2g}: it is a difference of "
+            "terms that grow with epsilon. Lower epsilon or tol, or use float64.",
+            ConvergenceWarning,
+        )
+    return Divergence(value, solved & precise)
+
+
+def _doubt(solution: Solution, epsilon: Array) -> Array:
+    """The error of an objective: its rounding, that of the prior within the costs, and the residual's square."""
+    totals = solution.source_marginal, solution.target_marginal
+    size = abs(solution.objective) + epsilon * sum((total * abs(_log(total))).sum() for total in totals) / 4
+    return jnp.finfo(size.dtype).eps * size + epsilon * totals[0].sum() * solution.residual**2
+
+
+def _is_precise(problem: Problem, value: Array, doubt: Array, tol: Array | None) -> Array:
+    """To 1% of the value or, since that may rightly be 0, to ten times `tol` of the cost of a random plan."""
+
+    def compute(problem: Problem, value: Array, doubt: Array, tol: Array | None) -> Array:
+        def beside_costs(_: Array) -> Array:
+            shares = problem.target / problem.target.sum().clip(jnp.finfo(doubt.dtype).tiny)
+            size = cost_of(problem).total(Entries(Partial(_spent), problem.source, shares))
+            return (doubt <= 10 * (arrays.default_tolerance(doubt.dtype) if tol is None else tol) * size) | (size == 0)
+
+        precise = varying_like(doubt <= abs(value) / 100, problem)
+        return when(~precise, beside_costs, precise)
+
+    return with_automatic_axes(compute, problem.cost, lambda _, replicated: replicated)(
+        *lax.stop_gradient((problem, value, doubt, tol))
+    )
+
+
+def _spent(pair: Pair, source: Array, target: Array) -> Array:
+    return jnp.where(pair.allowed, abs(pair.cost), 0) * source * target
 
 
 def _masses(problem: Problem, *uniform: bool) -> list[Array]:
     masses = [mass.astype(problem.dtype) for mass in (problem.source, problem.target)]
     masses = [mass / len(mass) if default else mass for mass, default in zip(masses, uniform, strict=True)]
+    # Totals that differ by the rounding of a narrow dtype would count as unequal in this one.
+    supply, demand = (lax.stop_gradient(mass.sum()) for mass in masses)
+    agree = (abs(supply - demand) <= arrays.rounding(problem.source, problem.target) * supply) & (demand > 0)
+    masses[1] *= jnp.where(agree & (problem.gamma == jnp.inf), supply / jnp.where(agree, demand, 1), 1)
     # Exact totals can only move together, so a change of one alone has no derivative of its own. It counts as half a
     # change of both, which keeps the gradient 0 at equal inputs. The values stay as they are.
     logs = [_log(mass.sum()) for mass in masses]

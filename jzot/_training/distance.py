@@ -1,9 +1,18 @@
-"""The squared Euclidean distance, written so that `vmap` turns it into a matrix product."""
+"""The squared Euclidean distance, written so that `vmap` turns it into a matrix product.
+
+A product cancels digits if the points are far from the origin, and no one origin suits a cloud that has padding in it.
+So there are a few, and each point is measured from its nearest: x from a and y from b. Then
+
+    |x - y|^2 = |x - b|^2 + |y - a|^2 - |a - b|^2 - 2 (x - a) . (y - b)
+
+which for neighbours, who share their origin, holds no large term.
+"""
 
 import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jzot._costs.rewriting import MOST_TERMS, coordinate
@@ -15,7 +24,7 @@ def squared_distance(x: ArrayLike, y: ArrayLike) -> Array:
     """`((x - y) ** 2).sum()` for two points of one shape, at the speed of a matrix product in a `Pairwise` cost.
 
     It may also be called inside your own `cost_fn`, or under your own `vmap`. Its rounding error grows with the squared
-    radius of the clouds, and not with their distance from the origin.
+    radius of the clouds, and not with their distance from the origin, or from their padding.
 
     >>> float(squared_distance(jnp.array([0, 3]), jnp.array([4, 0])))
     25.0
@@ -26,38 +35,71 @@ def squared_distance(x: ArrayLike, y: ArrayLike) -> Array:
             f"squared_distance takes two points of one shape, but x has shape {x.shape} and y has {y.shape}. "
             "For all pairs of two clouds, use jzot.Pairwise(jzot.squared_distance, x, y)."
         )
-    dtype = arrays.working_dtype(x, y)
-    return _between_vectors(jnp.asarray(x, dtype).ravel(), jnp.asarray(y, dtype).ravel())
+    dtype = np.promote_types(x.dtype, y.dtype) if {x.dtype.kind, y.dtype.kind} <= {"i", "u"} else None
+    if dtype is None or (x.dtype != y.dtype and dtype != jax.dtypes.canonicalize_dtype(dtype)):
+        dtype = arrays.working_dtype(x, y)
+    # Integers stay so until they have been subtracted.
+    x, y = (arrays.on_device(name, point.astype(dtype)).ravel() for name, point in (("x", x), ("y", y)))
+    (x, beyond_x), (y, beyond_y) = _in_range(x), _in_range(y)
+    return _between_vectors(x, y) + (beyond_x + beyond_y)
+
+
+def _in_range(point: Array) -> tuple[Array, Array | int]:
+    """The point and 0; or, if its squares would overflow or be NaN, 0 and that. So padding spoils no derivative."""
+    if point.dtype.kind != "f":
+        return point, 0
+    size = abs(lax.stop_gradient(point)).max(initial=0)
+    usable = size < (jnp.finfo(point.dtype).max / 16 / max(len(point), 1)) ** 0.5
+    return jnp.where(usable, point, 0), jnp.where(usable, 0, jnp.maximum(size, jnp.inf))
 
 
 def _between_vectors(x: Array, y: Array) -> Array:
     # So few differences are quicker than a product, and lose no digits.
     if 0 < len(x) <= MOST_TERMS:
-        return functools.reduce(jnp.add, ((coordinate(x, k) - coordinate(y, k)) ** 2 for k in range(len(x))))
-    centre = _centre(lax.stop_gradient(x), lax.stop_gradient(y))
-    x, y, one = x - centre, y - centre, jnp.ones(1, x.dtype)
-    # The squared norms ride along in the product, which spares a pass over its result.
-    left, right = jnp.concatenate([-2 * x, (x * x).sum()[None], one]), jnp.concatenate([y, one, (y * y).sum()[None]])
+        return functools.reduce(jnp.add, (_minus(coordinate(x, k), coordinate(y, k)) ** 2 for k in range(len(x))))
+    origins = _origins(lax.stop_gradient(x), lax.stop_gradient(y))
+    (x, x_to_origins, is_a), (y, y_to_origins, is_b) = _from_nearest(x, origins), _from_nearest(y, origins)
+    b_to_origins = (is_b[:, None] * _squares(origins[:, None], origins[None])).sum(axis=0)
+    # The other terms ride along in the product, which spares a pass over its result.
+    left, right = jnp.concatenate([-2 * x, x_to_origins, is_a]), jnp.concatenate([y, is_b, y_to_origins - b_to_origins])
     return _not_negative(jnp.dot(left, right, precision=lax.Precision.HIGHEST))
 
 
+def _from_nearest(point: Array, origins: Array) -> tuple[Array, Array, Array]:
+    """The point less its nearest origin, its squared distances to all, and which that is."""
+    squares = _squares(point[None], origins)
+    nearest = lax.stop_gradient(squares).argmin()
+    return _minus(point, origins[nearest]), squares, (jnp.arange(len(origins)) == nearest).astype(squares.dtype)
+
+
 @jax.custom_batching.custom_vmap
-def _centre(x: Array, y: Array) -> Array:
-    """An origin near the points. Any gives the same distance, but a far one would cancel its digits."""
-    return _finite(y)
+def _origins(x: Array, y: Array) -> Array:
+    """Any give the same distance, but for its rounding."""
+    return jnp.stack([y] * 4)
 
 
-@_centre.def_vmap
-def _centre_of_many(size: int, batched: list[bool], x: Array, y: Array) -> tuple[Array, bool]:
-    if all(batched):
-        return _finite(y), True
-    # One origin for the whole cloud leaves the other point unbatched, which is what makes the product a matrix's.
+@_origins.def_vmap
+def _origins_of_many(size: int, batched: list[bool], x: Array, y: Array) -> tuple[Array, bool]:
+    if all(batched) or size == 0:
+        return jnp.stack([y if batched[1] else x] * 4, axis=1), True
+    # The same origins for the whole cloud leave the other point unbatched, which is what makes the product a matrix's.
     cloud = x if batched[0] else y
-    return _finite(cloud).sum(axis=0) / jnp.isfinite(cloud).sum(axis=0, dtype=cloud.dtype).clip(1), False
+    # If the padding is all alike, the first point is real, or the farthest from it. If not, the closest two are.
+    farthest, gaps = _squares(cloud, cloud[:1]).argmax(), _squares(cloud, jnp.roll(cloud, 1, axis=0))
+    closest = jnp.where(gaps > 0, gaps, jnp.inf).argmin()
+    return jnp.stack([cloud.mean(axis=0).astype(cloud.dtype), cloud[0], cloud[farthest], cloud[closest]]), False
 
 
-def _finite(points: Array) -> Array:
-    return jnp.where(jnp.isfinite(points), points, 0)
+def _squares(x: Array, y: Array) -> Array:
+    return (_minus(x, y) ** 2).sum(axis=-1)
+
+
+def _minus(x: Array, y: Array) -> Array:
+    """The difference as a float. That of integers is exact before it is rounded."""
+    if x.dtype.kind == "f":
+        return x - y
+    size = (jnp.maximum(x, y) - jnp.minimum(x, y)).astype(f"uint{8 * x.dtype.itemsize}").astype(arrays.working_dtype())
+    return jnp.where(x < y, -size, size)
 
 
 def _not_negative(square: Array) -> Array:

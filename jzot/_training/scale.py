@@ -13,7 +13,7 @@ from jzot._inputs.arrays import MatrixLike
 from jzot._inputs.faults import check_values
 from jzot._pairwise import Pairwise
 from jzot._problem import Problem
-from jzot._tools.control import nan_if
+from jzot._tools.control import nan_if, with_value
 from jzot._tools.pytrees import concrete
 from jzot._tools.sharding import with_automatic_axes
 
@@ -28,16 +28,17 @@ def cost_scale(
 ) -> Array:
     """The standard deviation, mean or maximum of the allowed costs, as in `epsilon=0.05 * cost_scale(cost)`.
 
-    `cost` and `allowed` are as in `Problem`, and each allowed pair counts once. A `Pairwise` cost is not stored. The
-    result has a gradient; use `jax.lax.stop_gradient` to hold epsilon still. If no pair is allowed or a cost is bad,
-    this raises a `ValueError`, or under `jit` or `vmap` returns NaN.
+    `cost` and `allowed` are as in `Problem`, and each allowed pair counts once. A `Pairwise` cost is not stored. Equal
+    costs have no spread, so their size stands for it, and costs that are all 0 have a scale of 1. The result has a
+    gradient; use `jax.lax.stop_gradient` to hold epsilon still. If no pair is allowed or a cost is bad, this raises a
+    `ValueError`, or under `jit` or `vmap` returns NaN.
 
     >>> float(cost_scale([[1, jnp.inf], [5, 9]], allowed=[[True, True], [True, False]]))
     2.0
     """
     if statistic not in _STATISTICS:
         raise ValueError(f"statistic must be one of {', '.join(map(repr, _STATISTICS))}, not {statistic!r}.")
-    shape = cost.shape if hasattr(cost, "shape") else arrays.numbers("cost", cost).shape
+    shape = _shape("cost", cost) or (() if allowed is None else _shape("allowed", allowed))
     if len(shape) != 2:
         raise ValueError(f"cost has shape {shape}, but must be (m, n). For a batch, use jax.vmap.")
     masses = (np.ones(size, np.int8) for size in shape)
@@ -50,38 +51,56 @@ def cost_scale(
     return scale
 
 
+def _shape(name: str, matrix: Any) -> tuple[int, ...]:
+    return matrix.shape if hasattr(matrix, "shape") else arrays.numbers(name, matrix).shape
+
+
 def _measure(problem: Problem, statistic: str) -> tuple[Array, Array]:
     def compute(problem: Problem) -> tuple[Array, Array]:
-        cost = cost_of(problem)
-        count, above, below = (sums.sum() for sums in cost.row_sum(Entries(Partial(_parts))))
-        mean = (above - below) / count
-        if statistic == "std":
-            scale = _deviation(cost, count, mean, lax.stop_gradient((above + below) / count))
-        elif statistic == "max":
-            scale = cost.row_max(Entries(Partial(_cost_or_least)), -jnp.inf).max()
-        else:
-            scale = mean
-        return scale * nan_if(~(cost.well_formed() & jnp.isfinite(mean)), cost.dtype), count
+        cost, allowed = cost_of(problem), Entries(Partial(_counted), None, None)
+        scale, count = _statistic(cost, (None, None), statistic)
+        # A point with no allowed pair may have no derivative. Only a derivative pays for finding those.
+        reached = cost.row_max(allowed, 0) > 0, cost.column_max(allowed, 0) > 0
+        if (real := cost.without_padding(*reached)) is not cost:
+            scale = with_value(_statistic(real, reached, statistic)[0], lax.stop_gradient(scale))
+        return scale, count
 
     return with_automatic_axes(compute, problem.cost, lambda _, replicated: replicated)(problem)
 
 
-def _deviation(cost: Cost, count: Array, mean: Array, size: Array) -> Array:
-    """By a second pass, which loses no digits to a large mean, and in a unit that keeps the squares in range."""
-    unit = jnp.where(size > 0, size, 1)
-    variance = cost.row_sum(Entries(Partial(_square, mean, unit))).sum() / count
-    return unit * jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), variance)
+def _statistic(cost: Cost, ends: tuple[Any, Any], statistic: str) -> tuple[Array, Array]:
+    count, above, below = (sums.sum() for sums in cost.row_sum(Entries(Partial(_parts), *ends)))
+    mean, size = (above - below) / count, lax.stop_gradient((above + below) / count)
+    scale, unit = mean, jnp.where(size > 0, size, 1)
+    if statistic == "max":
+        scale = cost.row_max(Entries(Partial(_cost_or, -jnp.inf), *ends), -jnp.inf).max()
+    if statistic == "std":
+        # A second pass loses no digits to a large mean, and the unit keeps the squares in range.
+        sums = cost.row_sum(Entries(Partial(_deviations, mean, unit), *ends))
+        squares, above, below = (each.sum() / count for each in sums)
+        # Equal costs differ from their rounded mean, but all alike.
+        variance = squares - (above - below) ** 2
+        scale = unit * jnp.sqrt(jnp.where(variance <= 1e-3 * squares, 1, variance))
+    return jnp.where(size == 0, 1, scale) * nan_if(~(cost.well_formed() & jnp.isfinite(mean)), cost.dtype), count
 
 
-def _parts(pair: Pair, *_: Any) -> tuple[Array, Array, Array]:
+def _counted(pair: Pair, source: Array | None, target: Array | None) -> Array:
+    return (pair.allowed if source is None else pair.allowed & source & target).astype(pair.cost.dtype)
+
+
+def _cost_or(otherwise: Array | float, pair: Pair, *ends: Any) -> Array:
+    return jnp.where(_counted(pair, *ends) > 0, pair.cost, otherwise)
+
+
+def _parts(pair: Pair, *ends: Any) -> tuple[Array, ...]:
+    return _counted(pair, *ends), *_signed_parts(_cost_or(0, pair, *ends))
+
+
+def _deviations(mean: Array, unit: Array, pair: Pair, *ends: Any) -> tuple[Array, ...]:
+    deviation = (_cost_or(mean, pair, *ends) - mean) / unit
+    return deviation**2, *_signed_parts(deviation)
+
+
+def _signed_parts(values: Array) -> tuple[Array, Array]:
     """Row sums take no negative entries, so those are summed apart."""
-    cost = jnp.where(pair.allowed, pair.cost, 0)
-    return pair.allowed.astype(cost.dtype), jnp.where(cost < 0, 0, cost), jnp.where(cost < 0, -cost, 0)
-
-
-def _square(mean: Array, unit: Array, pair: Pair, *_: Any) -> Array:
-    return ((jnp.where(pair.allowed, pair.cost, mean) - mean) / unit) ** 2
-
-
-def _cost_or_least(pair: Pair, *_: Any) -> Array:
-    return jnp.where(pair.allowed, pair.cost, -jnp.inf)
+    return jnp.where(values < 0, 0, values), jnp.where(values < 0, -values, 0)

@@ -1,6 +1,7 @@
 """The solver and its gradient lower for accelerators. Nothing here runs on one."""
 
 import jax
+import numpy as np
 import pytest
 from support import FORMS, close, in_form, random_problem
 
@@ -24,3 +25,15 @@ def test_an_exported_solver_runs():
     problem = random_problem()
     exported = jax.export.export(jax.jit(lambda cost: solve(problem.replace(cost=cost)).plan))(problem.cost)
     close(exported.call(problem.cost), solve(problem).plan, 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("form", "name"), [("dense", "cost"), *(pytest.param(form, "target", marks=pytest.mark.slow) for form in FORMS)]
+)
+def test_a_symbolic_batch(form, name):
+    problem = in_form(random_problem(), form)
+    value = getattr(problem, name)
+    batched = jax.vmap(jax.value_and_grad(lambda value: solve(problem.replace(**{name: value})).transport_cost))
+    kind = jax.ShapeDtypeStruct((*jax.export.symbolic_shape("batch"), *value.shape), value.dtype)
+    values = np.stack([value, 2 * value, value / 2])
+    close(jax.export.export(jax.jit(batched))(kind).call(values), batched(values), 1e-8)

@@ -77,3 +77,20 @@ def test_members_that_share_a_cost_share_a_kernel():
     )
     assert run.memory_analysis().temp_size_in_bytes < len(targets) * problem.cost.nbytes / 2
     close(run(targets)[:4], np.stack([solve(problem.replace(target=x)).target_marginal for x in targets[:4]]), 1e-8)
+
+
+@pytest.mark.parametrize("option", ["max_iter", "tol"])
+def test_bad_input_gives_nan_when_only_an_option_is_mapped(option):
+    problem = random_problem()
+    run = jax.jit(lambda problem, values: jax.vmap(lambda value: solve(problem, **{option: value}))(values))
+    batch = run(problem.replace(source=problem.source.at[0].set(-1)), np.array([5, 50]))
+    assert (batch.status == Status.INVALID_INPUT).all() and np.isnan(batch.plan).all()
+    assert np.isnan(batch.objective).all()
+
+
+@pytest.mark.parametrize("name", ["cost", "target"])
+def test_an_empty_batch(name):
+    problem = random_problem(balanced=True)
+    values = np.zeros((0, *getattr(problem, name).shape))
+    loss = jax.value_and_grad(lambda value: solve(problem.replace(**{name: value})).transport_cost)
+    assert [leaf.shape for leaf in jax.jit(jax.vmap(loss))(values)] == [(0,), values.shape]
