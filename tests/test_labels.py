@@ -94,7 +94,8 @@ def test_dimensions_need_no_coordinates():
 def test_one_name_for_both_sides_transposes_nothing():
     zones = TOWNS.rename("zone")
     cost, mass = pd.DataFrame(MATRIX, zones, list(zones)), pd.Series(VECTOR, zones).iloc[BY_TOWN]
-    same(base(cost=cost, target=mass, prior=mass), base(cost=MATRIX, target=VECTOR, prior=VECTOR))
+    with pytest.warns(UserWarning, match="ambiguous.*It goes to the targets"):
+        same(base(cost=cost, target=mass, prior=mass), base(cost=MATRIX, target=VECTOR, prior=VECTOR))
     same(base(cost=cost.rename_axis(columns="to"), source=mass, target=mass), small(MATRIX, VECTOR, VECTOR))
 
 

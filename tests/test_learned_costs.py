@@ -407,6 +407,21 @@ def test_the_functions_of_jax_compile_once(function, newer_rules, compilations):
     close(found, expected, 1e-10)
 
 
+@pytest.mark.parametrize(
+    "read",
+    [
+        lambda ref, x: ref[1:, 0] @ x[1:] + ref[::2, 1].sum(),
+        lambda ref, x: ref[x.argmax(), 1] + ref[jnp.argsort(x)][0, 0],
+        lambda ref, x: jax.lax.cond(x[0] > 0, lambda: ref[0, 0], lambda: ref[1, 1]),
+        lambda ref, x: jax.lax.fori_loop(0, 3, lambda k, total: total + ref[k, 0] * x[k], 0.0),
+        lambda ref, x: jax.checkpoint(lambda x: jax.nn.relu(x @ ref[...]).sum())(x),
+    ],
+)
+def test_a_ref_reads_as_its_array(read):
+    weights = jax.new_ref(jnp.asarray(W))
+    close(total(lambda x, y: read(weights, x)), stored(lambda x, y: read(jnp.asarray(W), x)).sum(), 1e-10)
+
+
 def test_a_ref_is_read_at_each_solve():
     def cost_fn(x, y):
         return jax.jit(lambda x, y: embedded(weights[...], x, y))(x, y)

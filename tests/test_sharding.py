@@ -28,12 +28,17 @@ def test_shard_map_with_its_default_checks(case):
     in_own_process("mapped", case)
 
 
+@pytest.mark.slow
+def test_collectives_in_a_cost_fn():
+    in_own_process("collectives")
+
+
 def test_errors_on_an_explicit_mesh():
     in_own_process("errors")
 
 
 def in_own_process(*arguments):
-    result = subprocess.run([sys.executable, __file__, *arguments], capture_output=True, text=True)
+    result = subprocess.run([sys.executable, __file__, *arguments], capture_output=True, text=True, timeout=900)
     assert result.returncode == 0, result.stderr
 
 
@@ -90,14 +95,37 @@ def mapped(case):
         solution = jzot.solve(jzot.Problem(cost, source, target, epsilon=0.05, gamma=gamma, **limits))
         return solution.transport_cost + solution.objective
 
+    def priced(scale):
+        problem = jzot.Problem(costs[0], source * scale, target, epsilon=0.05, gamma=np.inf, source_gamma=3)
+        return jzot.solve(problem).target_potential[0]
+
     for function, batch in (
         (lambda cost: loss(cost, 2.0), costs),
         (lambda gamma: loss(costs[0], gamma), 1.0 + np.arange(2 * DEVICES)),
-    )[: 2 if case == "plain" else 1]:
+        (priced, 1.0 + np.arange(2 * DEVICES)),
+    )[: 3 if case == "plain" else 1]:
         whole = jax.vmap(function)
         spread = jax.shard_map(whole, mesh=mesh, in_specs=spec, out_specs=spec)
         got, wanted = (jax.jit(jax.value_and_grad(lambda x, f=f: f(x).sum()))(batch) for f in (spread, whole))
         jax.tree.map(lambda *pair: np.testing.assert_allclose(*pair, atol=1e-7), got, wanted)
+
+
+def collectives():
+    """Each device has some of the coordinates, and an epsilon that takes it another number of sweeps."""
+    rng, epsilons = np.random.default_rng(0), np.geomspace(0.1, 10, DEVICES)
+    x, y = rng.normal(size=(DEVICES, 6, 2)), rng.normal(size=(DEVICES, 5, 2))
+    mesh, spec = jax.make_mesh((DEVICES,), ("parts",), (AxisType.Auto,)), PartitionSpec("parts")
+
+    def loss(cost, epsilon):
+        return jzot.solve(jzot.Problem(cost, np.ones(6), np.ones(5), epsilon=epsilon, gamma=5)).transport_cost
+
+    def own(x, y, epsilon):
+        return loss(jzot.Pairwise(lambda x, y: jax.lax.pmean(((x - y) ** 2).sum(), "parts"), x, y), epsilon)
+
+    mapped = jax.shard_map(jax.vmap(own), mesh=mesh, in_specs=spec, out_specs=spec)
+    expected = [loss(((x[:, :, None] - y[:, None]) ** 2).sum(-1).mean(0), epsilon) for epsilon in epsilons]
+    for function in (jax.pmap(own, "parts"), jax.jit(mapped)):
+        np.testing.assert_allclose(function(x, y, epsilons), expected, atol=1e-7)
 
 
 def errors():

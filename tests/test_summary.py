@@ -392,7 +392,7 @@ def test_so_does_a_parameter_that_one_pair_decides(options):
 def test_two_way_clusters_agree_with_pyfixest():
     pyfixest = pytest.importorskip("pyfixest")
     rows, columns = np.indices(SHAPE)
-    ways = CLUSTERS, (rows + 2 * columns) % 7
+    ways = rows, CLUSTERS
     names = "flow", "origin", "destination", "first", "second", "km", "toll", "river"
     table = pd.DataFrame(dict(zip(names, (x[ALLOWED] for x in (FLOWS, rows, columns, *ways, *FEATURES)), strict=True)))
     options = {"ssc": pyfixest.ssc(k_adj=False), "iwls_tol": 1e-12, "fixef_tol": 1e-12}

@@ -4,27 +4,67 @@ import operator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from jzot._costs.rewriting import type_of
 
 
 def frozen(closed: ClosedJaxpr) -> ClosedJaxpr:
     """Refs are read now, and NumPy's arrays are copied at any depth."""
-    is_ref = [isinstance(variable.aval, jax.ref.AbstractRef) for variable in closed.jaxpr.constvars]
-    if not any(is_ref):
+    if not any(map(_is_ref, closed.jaxpr.constvars)):
         return _copied(closed)
     if has_effect(closed.jaxpr, "WriteEffect", "AccumEffect"):
         raise ValueError("cost_fn may read a ref but not write to it, since each pair is computed many times.")
-    values = [constant[...] if flag else constant for constant, flag in zip(closed.consts, is_ref, strict=True)]
+    return _copied(_with_values(closed))
 
-    def with_own_refs(*inputs: Any) -> Any:
-        constants = [jax.new_ref(value) if flag else value for value, flag in zip(values, is_ref, strict=True)]
-        return jax.core.eval_jaxpr(closed.jaxpr, constants, *inputs)
 
-    return _copied(jax.make_jaxpr(with_own_refs)(*map(type_of, closed.in_avals)))
+def _with_values(closed: Any) -> Any:
+    """Traced again with an array for each ref, since JAX cannot carry refs through derivative rules."""
+    jaxpr = getattr(closed, "jaxpr", closed)
+    constants = zip(jaxpr.constvars, getattr(closed, "consts", []), strict=True)
+    values = {variable: constant[...] if _is_ref(variable) else constant for variable, constant in constants}
+
+    def run(*inputs: Any) -> list[Any]:
+        known = values | dict(zip(jaxpr.invars, inputs, strict=True))
+
+        def read(atoms: Any) -> list[Any]:
+            return [atom.val if isinstance(atom, Literal) else known[atom] for atom in atoms]
+
+        for equation in jaxpr.eqns:
+            known.update(zip(equation.outvars, _apply(jaxpr, equation, read(equation.invars)), strict=True))
+        return read(jaxpr.outvars)
+
+    traced = jax.make_jaxpr(run)(*(type_of(getattr(v.aval, "inner_aval", v.aval)) for v in jaxpr.invars))
+    return traced if isinstance(closed, ClosedJaxpr) else traced.jaxpr
+
+
+def _apply(jaxpr: Jaxpr, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    if equation.primitive.name == "get":
+        array = inputs[0]
+        for indexer in jax.tree.unflatten(equation.params["tree"], inputs[1:]):
+            array = jnp.asarray(array)[tuple(map(_as_index, indexer.indices))]
+        return [array]
+    variables = [Var(jax.typeof(value)) for value in inputs]
+    if any(map(_is_ref, equation.invars)):
+        params = jax.tree.map(lambda v: _with_values(v) if isinstance(v, Jaxpr | ClosedJaxpr) else v, equation.params)
+        equation = equation.replace(params=params)
+    step = jaxpr.replace(
+        constvars=[], invars=variables, outvars=equation.outvars, eqns=[equation.replace(invars=variables)]
+    )
+    return jax.core.eval_jaxpr(step, [], *inputs)
+
+
+def _as_index(index: Any) -> Any:
+    if not hasattr(index, "stride"):
+        return index
+    return slice(index.start, index.start + index.size * index.stride, index.stride)
+
+
+def _is_ref(variable: Any) -> bool:
+    return isinstance(variable.aval, jax.ref.AbstractRef)
 
 
 def has_effect(jaxpr: Jaxpr, *kinds: str) -> bool:

@@ -18,7 +18,7 @@ from jzot._costs.dense_cost import evaluate, product, row_sums
 from jzot._costs.interface import Entries, Weigh, pairs
 from jzot._costs.program import Program
 from jzot._costs.unpickling import recognised
-from jzot._inputs.arrays import on_host, widened
+from jzot._inputs.arrays import on_host, warn, widened
 from jzot._pairwise import Pairwise
 from jzot._sparse import operand
 from jzot._tools.pytrees import altered
@@ -72,7 +72,12 @@ class PairwiseCost:
 
     def call_compiled(self, function: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
         """`function` under `jit`, for arguments that hold this cost. The caches never see the user's function."""
-        bare = dataclasses.replace(self.program, cost_fn=None)
+        if self.program.unchecked:
+            warn(
+                "This plan was pickled without its totals, so jzot cannot tell whether its cost_fn still computes the "
+                "same. If it may not, solve again."
+            )
+        bare = dataclasses.replace(self.program, cost_fn=None, unchecked=False)
         results = bare.jit(function, tuple(static))(*_with_program(arguments, bare), **static)
         return _with_program(results, self.program)
 

@@ -40,8 +40,8 @@ def read_weights(name: str, value: Any) -> Numbers | Sparse:
         return value if isinstance(value, Sparse) else Sparse(*stored_weights(name, value))
     if (array := arrays.numbers(name, value)).ndim > 2:
         raise ValueError(
-            f"{name} has shape {array.shape}, but a Problem is one matrix of pairs, so it may have two axes at most. "
-            f"For a batch, such as one problem a year, build it with jax.vmap over the first axis of {name}."
+            f"{name} has shape {array.shape}, but must be one matrix of pairs, with two axes at most. "
+            f"For a batch, such as one problem a year, use jax.vmap over the first axis of {name}."
         )
     return array
 

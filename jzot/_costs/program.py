@@ -7,7 +7,6 @@ So the user's function never enters `jit`. Its numbers go in as arguments, and i
 import collections
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -30,7 +29,6 @@ from jzot._tools.sharding import explicit_rows, varying_like, with_explicit_axes
 
 # How many outlines keep their compiled code, and how many programs of one outline.
 _OUTLINES, _VARIANTS = 32, 3
-_CURE = "Solve again, from init=solution.target_potential."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +41,7 @@ class Program:
     inputs: Any = dataclasses.field(compare=False)  # the types of (constants, x, y)
     scalars: int = dataclasses.field(compare=False)  # how many of the constants, the first, were written in the code
     cost_fn: Any = dataclasses.field(compare=False)  # with types for its arrays; kept only to be pickled
-    unchecked: bool = False  # whether it was unpickled with nothing to tell if it computes what it did
+    unchecked: bool = dataclasses.field(compare=False, default=False)  # if unpickled with no totals to check it by
 
     @classmethod
     def trace(cls, cost_fn: Any, x: Any, y: Any) -> tuple["Program", list[Any]]:
@@ -78,12 +76,9 @@ class Program:
 
     def __call__(self, constants: list[Array], x: Any, y: Any) -> Array:
         if self.jaxpr is None:
-            raise ValueError(f"This plan was pickled with a cost_fn that now computes something else. {_CURE}")
-        if self.unchecked:
-            warnings.warn(
-                f"This plan was pickled without its totals, so jzot cannot tell whether its cost_fn still computes the "
-                f"same. If it may not: {_CURE}",
-                stacklevel=1,
+            raise ValueError(
+                "This plan was pickled with a cost_fn that now computes something else. Solve again, from "
+                "init=solution.target_potential."
             )
         # The arrays may have been widened, so that their gradients add up in more digits.
         constants, x, y = jax.tree.map(_in_dtype, (constants, x, y), self.inputs)

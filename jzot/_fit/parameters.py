@@ -24,8 +24,8 @@ def read_params(params: Params) -> tuple[Params, "Layout"]:
         array = arrays.numbers("params", leaf)
         return array.astype(arrays.working_dtype(array))
 
-    labels = tuple(map(_labels, jax.tree.leaves(params)))
-    params = jax.tree.map(floats, params)
+    leaves, structure = jax.tree.flatten(params, lambda node: arrays.is_instance(node, "pandas", "Series"))
+    params, labels = structure.unflatten(map(floats, leaves)), tuple(map(_labels, leaves))
     layout = Layout.of(params)._replace(labels=labels)
     if not layout.size:
         raise ValueError("params holds no number, so there is nothing to fit.")

@@ -29,9 +29,8 @@ class Sandwich(NamedTuple):
         Several ways are combined by inclusion and exclusion (Cameron, Gelbach and Miller, 2011).
         """
         scores, noise = (observed - fitted)[:, None] * influence, fitted[:, None] * influence**2
-        noise *= np.median((observed - fitted) ** 2 / fitted.clip(1e-300)) if len(fitted) else 0
         if not ways:
-            return cls(scores.T @ scores, None, _mostly_silent(scores, noise))
+            return cls(scores.T @ scores, None, _lopsided(noise))
         ways = [np.unique(groups, return_inverse=True)[1] for groups in ways]
         if (count := min(int(groups.max(initial=-1)) + 1 for groups in ways)) < 2:
             raise ValueError(f"clusters must put the allowed pairs in at least 2 groups, not {count}.")
@@ -40,13 +39,13 @@ class Sandwich(NamedTuple):
             for chosen in itertools.combinations(ways, size):
                 sums = _sums_within(functools.reduce(_intersection, chosen), scores)
                 covariance -= (-1) ** size * sums.T @ sums
-        silent = [_mostly_silent(_sums_within(groups, scores), _sums_within(groups, noise)) for groups in ways]
-        return cls(covariance * count / (count - 1), count, np.any([*silent, covariance.diagonal() <= 0], axis=0))
+        blind = [covariance.diagonal() <= 0, *(_lopsided(_sums_within(groups, noise)) for groups in ways)]
+        return cls(covariance * count / (count - 1), count, np.any(blind, axis=0))
 
 
-def _mostly_silent(scores: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """Whether half of an estimate's noise comes from groups that the fit leaves with no score, whatever their flows."""
-    return (noise * (scores**2 <= 1e-6 * noise)).sum(axis=0) >= noise.sum(axis=0) / 2
+def _lopsided(noise: np.ndarray) -> np.ndarray:
+    """Whether each estimate's noise comes in effect from under two groups. The fit then hides most of it."""
+    return (noise**2).sum(axis=0) > noise.sum(axis=0) ** 2 / 2
 
 
 def _intersection(groups: np.ndarray, others: np.ndarray) -> np.ndarray:

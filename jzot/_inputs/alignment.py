@@ -110,10 +110,13 @@ class Alignment:
             return side == "source"
         source, target = ((dimension.same_labels(self[side]), dimension.overlaps(self[side])) for side in _OTHER)
         if source == target == (True, True) and len(dimension.labels) > 1:  # type: ignore[arg-type]
-            raise ValueError(
+            message = (
                 f"{name} is ambiguous: the sources and the targets both have its labels. Pass {name}.to_frame() for "
                 f"one entry per source, or {name}.to_frame().T for one per target."
             )
+            if not set(dimension.names) & set(self["target"].names):
+                raise ValueError(message)
+            warn(f"{message} It goes to the targets, whose name it has.")
         return source > target
 
 
