@@ -47,7 +47,7 @@ def _apply(jaxpr: Jaxpr, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
         for indexer in jax.tree.unflatten(equation.params["tree"], inputs[1:]):
             array = jnp.asarray(array)[tuple(map(_as_index, indexer.indices))]
         return [array]
-    variables = [Var(jax.typeof(value)) for value in inputs]
+    variables: list[Any] = [Var(jax.typeof(value)) for value in inputs]
     if any(map(_is_ref, equation.invars)):
         params = jax.tree.map(lambda v: _with_values(v) if isinstance(v, Jaxpr | ClosedJaxpr) else v, equation.params)
         equation = equation.replace(params=params)

@@ -34,8 +34,7 @@ RULES: dict[str, tuple[Callable[..., Motion], Callable[..., Shift]]] = {
 def assemble(setup: Setup, footing: Footing, iterations: Array, autodiff: str, guarded: bool) -> Solution:
     """If `guarded`, a derivative that depends on weak links is right or NaN."""
     moving, guarding = RULES[autodiff]
-    if guarded:
-        setup, footing = guarded_masses(setup, footing)
+    setup, priced, footing = guarded_masses(setup, footing) if guarded else (setup, setup, footing)
     optimum, motion = footing.optimum, moving(setup, footing)
     potentials = guarding(setup, footing) if guarded else in_cost_units(setup, optimum, motion)
     void = nan_if(optimum.verdict.void, setup.cost.dtype)
@@ -51,7 +50,7 @@ def assemble(setup: Setup, footing: Footing, iterations: Array, autodiff: str, g
         void * jnp.where(side.open, potential, -jnp.inf)
         for side, potential in zip((setup.source, setup.target), potentials, strict=True)
     )
-    objective = unit * _objective(setup, optimum, motion)
+    objective = unit * _objective(priced, optimum, motion)
     finite = jnp.isfinite(objective) & jnp.isfinite(target_total.sum())
     status = optimum.verdict.status
     status = jnp.where((status == Status.CONVERGED) & ~finite, jnp.int32(Status.STALLED), status)

@@ -7,9 +7,10 @@ taken at a polished point. Where the rounding of the totals leaves a potential u
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, Literal
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
@@ -21,23 +22,40 @@ from jzot._tools.control import nan_if
 
 
 @jax.custom_jvp
-def guarded_masses(setup: Setup, footing: Footing) -> tuple[Setup, Footing]:
-    """Both as they are, unless a mass, a weight or a limit is being differentiated."""
-    return setup, footing
+def guarded_masses(setup: Setup, footing: Footing) -> tuple[Setup, Setup, Footing]:
+    """The setup, a copy for the objective, and the footing.
+
+    They are as given, unless a mass, a weight or a limit is being differentiated.
+    """
+    return setup, setup, footing
 
 
 @functools.partial(guarded_masses.defjvp, symbolic_zeros=True)
 def _guarded_masses_jvp(primals: tuple[Setup, Footing], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
-    (setup, footing), change = primals, tangents[0]
-    if all(
-        type(leaf) is SymbolicZero for leaf in jax.tree.leaves((change.source, change.target, change.cost.capacity))
-    ):
-        return guarded_masses(setup, footing), tangents
+    (setup, footing), (change, still) = primals, tangents
+    amounts = change.source, change.target, change.cost.capacity
+    if all(type(leaf) is SymbolicZero for leaf in jax.tree.leaves(amounts)):
+        return guarded_masses(setup, footing), (change, change, still)
     footing = polish(setup, footing)
-    sources, targets = footing.uncertain
-    cost = dataclasses.replace(change.cost, capacity=_void(change.cost.capacity, sources.any() | targets.any()))
-    source, target = _void(change.source, sources), _void(change.target, targets)
-    return (setup, footing), (dataclasses.replace(change, cost=cost, source=source, target=target), tangents[1])
+
+    def voided(sources: Array, targets: Array) -> Setup:
+        # Pairs that are not full, or are forbidden, keep their slope of 0.
+        capacity = _void(change.cost.capacity, sources.any() | targets.any(), zeros="both")
+        source, target = _void(change.source, sources, zeros="tangent"), _void(change.target, targets, zeros="tangent")
+        cost = dataclasses.replace(change.cost, capacity=capacity)
+        return dataclasses.replace(change, cost=cost, source=source, target=target)
+
+    level = _level_is_lost(*lax.stop_gradient((setup, footing)))
+    prices = (uncertain | level for uncertain in footing.uncertain)
+    return (setup, setup, footing), (voided(*footing.uncertain), voided(*prices), still)
+
+
+def _level_is_lost(setup: Setup, footing: Footing) -> Array:
+    """The objective's slopes are the potentials. A finite gamma times the rounding of the totals shifts them all."""
+    optimum, gamma = footing.optimum, setup.target.finite_gamma
+    size = jnp.maximum(abs(optimum.source.potential).max(), abs(optimum.target.potential).max())
+    firm = setup.source.all_exact & setup.target.one_gamma
+    return firm & (jnp.max(gamma) * jnp.finfo(size.dtype).eps > size / 200)
 
 
 @jax.custom_jvp
@@ -49,23 +67,30 @@ def guarded_potentials(setup: Setup, footing: Footing) -> Shift:
 def _guarded_potentials_jvp(primals: tuple[Setup, Footing], tangents: tuple[Setup, Footing]) -> tuple[Shift, Shift]:
     setup, footing = primals[0], polish(*primals)
     _, change = jax.jvp(lambda setup: _potentials(setup, footing), (setup,), (tangents[0],))
-    return guarded_potentials(*primals), Shift(*map(_void, change, footing.uncertain))
+    return guarded_potentials(*primals), Shift(
+        *map(functools.partial(_void, zeros="cotangent"), change, footing.uncertain)
+    )
 
 
 def _potentials(setup: Setup, footing: Footing) -> Shift:
     return in_cost_units(setup, footing.optimum, motion_of(setup, footing))
 
 
-def _void(tangents: Any, uncertain: Array) -> Any:
-    """NaN where they are uncertain, in both modes. A 0 stays 0, so that it does not spoil other derivatives."""
+def _void(tangents: Any, uncertain: Array, zeros: Literal["tangent", "cotangent", "both"]) -> Any:
+    """NaN where they are uncertain, in both modes, but for these `zeros`.
 
-    def mark(_: Any, tangent: Array) -> Array:
-        return tangent * nan_if((uncertain if tangent.ndim else uncertain.any()) & (tangent != 0), tangent.dtype)
+    A 0 that the caller gives must stay, or it would spoil other derivatives. One that comes out may be an underflow.
+    """
+
+    def mark(spared: bool, _: Any, value: Array) -> Array:
+        where = uncertain if value.ndim else uncertain.any()
+        return value * nan_if(where & (value != 0) if spared else where, value.dtype)
 
     def void(tangent: Array) -> Array:
         if type(tangent) is SymbolicZero or tangent.dtype == jax.dtypes.float0:
             return tangent
         # JAX takes this for the identity, and so can transpose it.
-        return lax.custom_linear_solve(lambda same: same, tangent, mark, symmetric=True)
+        forward, reverse = (functools.partial(mark, zeros in (kind, "both")) for kind in ("tangent", "cotangent"))
+        return lax.custom_linear_solve(lambda same: same, tangent, forward, reverse)
 
     return jax.tree.map(void, tangents)

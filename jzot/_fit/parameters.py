@@ -25,7 +25,7 @@ def read_params(params: Params) -> tuple[Params, "Layout"]:
         return array.astype(arrays.working_dtype(array))
 
     leaves, structure = jax.tree.flatten(params, lambda node: arrays.is_instance(node, "pandas", "Series"))
-    params, labels = structure.unflatten(map(floats, leaves)), tuple(map(_labels, leaves))
+    params, labels = jax.tree.unflatten(structure, map(floats, leaves)), tuple(map(_labels, leaves))
     layout = Layout.of(params)._replace(labels=labels)
     if not layout.size:
         raise ValueError("params holds no number, so there is nothing to fit.")

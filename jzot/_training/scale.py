@@ -84,7 +84,7 @@ def _statistic(cost: Cost, ends: tuple[Any, Any], statistic: str) -> tuple[Array
     return jnp.where(size == 0, 1, scale) * nan_if(~(cost.well_formed() & jnp.isfinite(mean)), cost.dtype), count
 
 
-def _counted(pair: Pair, source: Array | None, target: Array | None) -> Array:
+def _counted(pair: Pair, source: Any, target: Any) -> Array:
     return (pair.allowed if source is None else pair.allowed & source & target).astype(pair.cost.dtype)
 
 

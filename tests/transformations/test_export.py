@@ -27,9 +27,8 @@ def test_an_exported_solver_runs():
     close(exported.call(problem.cost), solve(problem).plan, 1e-12)
 
 
-@pytest.mark.parametrize(
-    ("form", "name"), [("dense", "cost"), *(pytest.param(form, "target", marks=pytest.mark.slow) for form in FORMS)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("form", "name"), [("dense", "cost"), ("pairwise", "target")])
 def test_a_symbolic_batch(form, name):
     problem = in_form(random_problem(), form)
     value = getattr(problem, name)

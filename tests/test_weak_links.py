@@ -1,0 +1,148 @@
+"""Equal masses and a small epsilon, where the plan falls into blocks that exchange next to no mass."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+import stress_derivatives
+import workloads
+from families import draw
+from precise import Reference
+from sklearn.datasets import load_digits
+from support import FORMS, SWAP, close, in_dtype, in_form, inf, small
+
+from jzot import Problem, solve
+from jzot._derivatives import weak_links
+
+DTYPES = pytest.mark.parametrize("dtype", [np.float32, np.float64])
+slow = functools.partial(pytest.param, marks=pytest.mark.slow)
+
+
+def converges(arguments, dtype):
+    solution = solve(in_dtype(Problem(**arguments), dtype), max_iter=3000)
+    plan = np.asarray(solution.plan, float)
+    return abs(plan.sum(0) - 1).mean() + abs(plan.sum(1) - 1).mean() < (1.5e-5 if dtype == np.float32 else 1.5e-9)
+
+
+@DTYPES
+@pytest.mark.parametrize("n", [8, 128, 256, slow(32), slow(257), slow(1000)])
+def test_gaussian_clouds_converge(n, dtype):
+    for dimensions in (2, 8, 64):
+        for epsilon in (0.05, 0.01, 0.003):
+            assert converges(workloads.gaussian(n, dimensions, epsilon), dtype)
+
+
+@DTYPES
+def test_digits_converge(dtype):
+    images = load_digits().data
+    for n in (100, 250):
+        cost = workloads.squared_distances(images[:n], images[-n:])
+        for epsilon in (0.05, 0.01, 0.003):
+            masses = {"source": np.ones(n), "target": np.ones(n)}
+            assert converges(masses | {"cost": cost, "epsilon": epsilon * cost.std(), "gamma": inf}, dtype)
+
+
+def right_or_nan(found, expected):
+    return not (abs(found - expected) > 0.01 * abs(expected).max()).any()
+
+
+@functools.partial(jax.jit, static_argnames=("name", "field", "form"))
+def gradient(problem, name, field="transport_cost", form="dense"):
+    def loss(value):
+        solution = solve(in_form(problem.replace(**{name: value}), form))
+        return getattr(solution, field), solution
+
+    return jax.grad(loss, has_aux=True)(getattr(problem, name))
+
+
+@pytest.mark.parametrize(
+    ("dtype", "epsilon", "form", "n"),
+    [
+        (np.float32, 0.05, "dense", 32),
+        slow(np.float64, 0.02, "dense", 32),
+        slow(np.float32, 0.05, "dense", 70),
+        *(slow(np.float32, 0.05, form, 32) for form in FORMS[1:]),
+    ],
+)
+def test_the_gradient_in_the_masses_is_right_or_seldom_nan(dtype, epsilon, form, n):
+    finite = []
+    for seed in range(5):
+        arguments = workloads.gaussian(n, 2, epsilon, seed)
+        found, solution = gradient(in_dtype(Problem(**arguments), dtype), "target", form=form)
+        reference = Reference(arguments, solution.source_potential, solution.target_potential)
+        expected = reference.gradient(arguments["cost"])["target"]
+        assert right_or_nan(found - found.mean(), expected - expected.mean())
+        finite.append(np.isfinite(found).all())
+    assert sum(finite) >= 4
+
+
+@pytest.mark.parametrize("autodiff", ["reverse", slow("forward")])
+@pytest.mark.parametrize("dtype", [np.float32, slow(np.float64)])
+def test_mass_crosses_a_weak_link_whole(dtype, autodiff):
+    @jax.jit
+    @(jax.grad if autodiff == "reverse" else jax.jacfwd)
+    def slope(t, epsilon):
+        target = 0.5 + t * np.array([-1, 1], dtype)
+        problem = small(SWAP.astype(dtype), np.full(2, 0.5, dtype), target, epsilon=epsilon, gamma=inf)
+        return solve(problem, autodiff=autodiff).plan[:, 1].sum()
+
+    for epsilon in (1, 0.2, 0.1, 0.07, 0.05, 0.03, 0.01, 1e-3):
+        found = slope(dtype(0), epsilon)
+        assert abs(found - 1) < 0.01 or (np.isnan(found) and epsilon < (0.2 if dtype == np.float32 else 0.05))
+
+
+@pytest.mark.slow
+def test_only_what_depends_on_a_weak_link_is_nan():
+    """Two sharp pairs that must be met exactly lie beside a soft block."""
+    cost = np.full((4, 4), inf)
+    cost[:2, :2], cost[2:, 2:] = 40 * SWAP, SWAP
+    problem = in_dtype(small(cost, np.ones(4), np.ones(4), gamma=inf), np.float32)
+
+    def loss(problem):
+        return solve(problem).transport_cost
+
+    slopes = jax.jit(jax.grad(loss))(problem)
+    assert np.isfinite(slopes.cost).all() and np.isfinite(slopes.epsilon)
+    close(slopes.cost, gradient(problem, "cost")[0])
+    assert np.isnan(slopes.target[:2]).all()
+    potentials = jax.jit(jax.jacrev(lambda cost: solve(problem.replace(cost=cost)).target_potential))(problem.cost)
+    assert np.isnan(potentials[:2]).any() and np.isfinite(potentials[2:]).all()
+
+
+@pytest.mark.slow
+def test_the_gradient_in_the_cost_is_finite_and_is_not_polished(monkeypatch):
+    monkeypatch.setattr(weak_links, "polish", None)
+    for epsilon in (0.02, 0.003):
+        problem = Problem(**workloads.gaussian(33, 64, epsilon))
+        (found, _), (expected, _) = (gradient(in_dtype(problem, dtype), "cost") for dtype in (np.float32, np.float64))
+        close(found, expected, 0.01)
+
+
+@pytest.mark.slow
+def test_the_objectives_gradient_under_a_huge_gamma():
+    for gamma in (1e3, 1e4, 1e5, 1e6, 1e7):
+        problem = in_dtype(Problem(**workloads.clouds(30, 20, 0.5, gamma)), np.float32)
+        wide = jax.tree.map(lambda leaf: leaf.astype(float) if leaf.dtype == np.float32 else leaf, problem)
+        found, expected = (gradient(each, "source", "objective")[0] for each in (problem, wide))
+        assert right_or_nan(found, expected) and (gamma > 1e4 or np.isfinite(found).all())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["clouds", "clustered_clouds", "all_limits"])
+def test_a_slice_of_the_stress_benchmark_for_derivatives(family):
+    kinds = stress_derivatives.KINDS[1:]
+    found = [
+        each for seed in range(4) for each in stress_derivatives.verdicts(draw(family, seed, np.float32), seed, kinds)
+    ]
+    assert "right" in found and "wrong" not in found
+
+
+def test_the_reference_agrees_with_differences():
+    arguments = workloads.clouds(7, 5, 0.1, 3.0)
+    weights, solution = np.random.default_rng(0).normal(size=(7, 5)), solve(Problem(**arguments))
+    expected = Reference(arguments, solution.source_potential + 0.1, solution.target_potential).gradient(weights)
+    for name in ("cost", "source", "target"):
+        step = 1e-6 * np.random.default_rng(1).normal(size=arguments[name].shape)
+        ends = [solve(Problem(**arguments | {name: arguments[name] + s}), tol=1e-14).plan for s in (step, -step)]
+        close(np.sum((ends[0] - ends[1]) * weights) / 2 / np.sum(expected[name] * step), 1, 1e-4)
