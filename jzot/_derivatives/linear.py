@@ -15,8 +15,11 @@ from jzot._solver.groups import SWEEPS_BEFORE_GROUPING, Groups, preconditioner
 from jzot._solver.krylov import conjugate_gradients
 from jzot._solver.response import Response
 from jzot._tools.control import choose, nan_if, repeat, when
+from jzot._tools.sharding import varying_like
 
 _MOST_TARGETS_FOR_DIRECT = 64
+# XLA runs a loop without groups as one kernel on one thread, which pays while it is small.
+_MOST_TARGETS_FOR_ONE_THREAD = 256
 # A nearly deterministic plan has modes that rounding cannot tell from singular. This many roundings keep them finite.
 RIDGE = 8
 
@@ -84,20 +87,18 @@ class System(NamedTuple):
             )
             return end.response, end.solved
 
-        def with_groups(plain: tuple[Array, Array]) -> tuple[Array, Array]:
-            groups = Groups.of(self.response, slope)
+        def attempt(state: tuple[Array, tuple[Array, Array]]) -> tuple[Array, tuple[Array, Array]]:
+            attempts, last = state
+            none = varying_like(Groups.none(slope), rhs)
+            groups, bare = when(attempts > 0, lambda _: Groups.of(self.response, slope), none), attempts == 1
+            sweeps = jnp.array([SWEEPS_BEFORE_GROUPING, len(rhs), most_sweeps])[attempts]
+            end = run(jnp.where(bare, self.slope, slope), groups, jnp.where(last[1] | (bare & self.careful), 0, sweeps))
+            return attempts + 1, choose(last[1], last, end)
 
-            def attempt(state: tuple[Array, tuple[Array, Array]]) -> tuple[Array, tuple[Array, Array]]:
-                attempts, last = state
-                bare = (attempts == 0) & ~self.careful
-                sweeps = jnp.where(last[1], 0, jnp.where(bare, len(rhs), most_sweeps))
-                end = run(jnp.where(bare, self.slope, slope), groups, sweeps)
-                return attempts + 2 - bare.astype(jnp.int32), choose(last[1], last, end)
-
-            return repeat(lambda state: (state[0] < 2) & ~state[1][1], attempt, (jnp.int32(0), plain))[1]
-
-        plain = run(slope, None, SWEEPS_BEFORE_GROUPING)
-        return when(~plain[1], with_groups, plain)
+        start = jnp.int32(0), (rhs, jnp.array(False))
+        if len(rhs) <= _MOST_TARGETS_FOR_ONE_THREAD:
+            start = jnp.int32(1), run(slope, None, SWEEPS_BEFORE_GROUPING)
+        return repeat(lambda state: (state[0] < 3) & ~state[1][1], attempt, start)[1]
 
     def _matrix(self, slope: Array) -> Array:
         """I - (P - M) * slope."""
