@@ -66,6 +66,7 @@ def test_example(script, tmp_path):
         ("charging.py", "--shrink=30", r"\| none \|"),
         ("training.py", "--shrink=50 --only=divergence", r"\| epsilon 0.5 std \|.* times"),
         ("training.py", "--shrink=50 --only=sweep", r"\| 512 dimensions \|.* times"),
+        ("stress_derivatives.py", "thin_masks --problems=1", r"\| thin_masks \| float64 \| 1, 0, 0 \| 1, 0, 0 \|"),
         ("stress.py", "bands --problems=4", r"\| bands \| float64 \| 2 \| 0 \| 0 \| 0 \|"),
         ("first_call.py", "--measure jzot solve", rf"^{NUMBER}$"),
     ],
