@@ -166,7 +166,7 @@ def _solve(
         reporter("solve", progress.value, tol)(record.iterations, point.residual, finished=True)
 
         setup, optimum = setup.within(state.frame, kernel), Optimum.of(loop.dual(state, kernel), point, state.verdict)
-        return assemble(setup, Footing.rough(optimum, tol), record.iterations, autodiff, guarded and not soft_targets)
+        return assemble(setup, Footing.rough(optimum, tol), record.iterations, autodiff, guarded)
 
     def shardings(by_rows: Any, replicated: Any) -> Solution:
         plan, sources = plan_shardings(problem, by_rows, replicated)

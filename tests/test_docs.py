@@ -17,11 +17,16 @@ import jzot
 
 ROOT = pathlib.Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW_PAGES = "migrating", "training", "scheduling", "derivatives", "statuses", "scale", "choosing"
 PUBLIC = [*jzot.__all__, *(f"plot.{name}" for name in jzot.plot.__all__), "Problem.replace", "Problem.labelled"]
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning:ot")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [page if page.stem not in SLOW_PAGES else pytest.param(page, marks=pytest.mark.slow) for page in PAGES],
+    ids=lambda page: page.name,
+)
 def test_python_blocks_run_and_links_lead_somewhere(page, float32):
     text, names = page.read_text(), {}
     with jax.numpy_rank_promotion("allow"):

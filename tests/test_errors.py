@@ -269,6 +269,7 @@ def test_the_checks_let_these_pass(changes, form):
     assert check_plain_mistakes(problem) is None and check(problem) is None
 
 
+@pytest.mark.slow
 def test_the_early_checks_agree_with_the_solver():
     rng, verdicts = np.random.default_rng(1), []
     problems = [

@@ -36,6 +36,7 @@ def check(result, tolerance=1e-5):
     close(jax.tree.map(np.divide, result.params, TRUTH), {"km": 1, "toll": 1}, tolerance)
 
 
+@pytest.mark.slow
 def test_features_in_natural_units_with_progress():
     history = []
     result = fit(make_problem, START, observed(), progress=lambda *numbers: history.append(numbers))
@@ -45,6 +46,7 @@ def test_features_in_natural_units_with_progress():
     assert history[0][0] == 0 and history[-1] == (result.iterations, result.residual)
 
 
+@pytest.mark.slow
 def test_float32(float32):
     problem = random_problem(m=9, n=6, prior=None, epsilon=1)
     km, toll = np.float32([KM, TOLL])
@@ -84,6 +86,7 @@ def test_any_optimizer_and_a_warning():
     assert not result.converged and result.iterations == 3
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap():
     flows = np.stack([observed(), solve(make_problem({"km": 0.001, "toll": 50.0})).plan, np.ones((9, 6))])
     results = jax.jit(jax.vmap(lambda flows: fit(make_problem, START, flows)))(flows)

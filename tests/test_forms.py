@@ -68,6 +68,7 @@ def test_long_sums_of_equal_terms_in_float32(form, shape, float32):
     assert violation(problem, solution)[1] < 1.1e-5
 
 
+@pytest.mark.slow
 def test_faults_are_named_or_get_a_status(form):
     good = random_problem(allowed=None, prior=None)
     members = [good, good.replace(cost=good.cost.at[4, 2].set(nan)), good.replace(cost=good.cost.at[3].set(inf))]

@@ -116,6 +116,7 @@ def test_gradient_of_the_objective():
     close(gradients, (BASE_PLAN, -2.391165))
 
 
+@pytest.mark.slow
 def test_derivative_of_the_plan_is_the_objectives_hessian():
     expected = [[-0.030064, 0.030064, 0], [0.009031, -0.009092, 0.000061], [0, -0.002879, 0.002879]]
     close(jax.jacrev(lambda cost: solve(base(cost=cost)).plan)(BASE["cost"])[..., 0, 0], expected)

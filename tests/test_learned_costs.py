@@ -105,6 +105,7 @@ def test_a_changed_python_scalar_changes_the_answer_and_compiles_nothing(monkeyp
     close((second.objective, second.plan.todense(), first.plan.todense()), (expected.objective, expected.plan, before))
 
 
+@pytest.mark.slow
 def test_weights_in_a_nested_jit_are_noticed():
     def cost_fn(x, y):
         return jnp.sum((embed(x) - embed(y)) ** 2)
@@ -459,6 +460,7 @@ def test_collectives_under_vmap():
     close(losses(lambda *arguments: solve(problem_of(*arguments))), losses(dense_solution))
 
 
+@pytest.mark.slow
 def test_the_gradient_in_narrow_points_adds_up_in_float32(float32):
     x = np.random.default_rng(0).normal(2, 1, 2_000_000).astype(np.float32)
 

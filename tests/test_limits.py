@@ -101,16 +101,8 @@ def test_the_c_update_refuses_a_pair_capacity():
             call(base(pair_capacity=1))
 
 
-@pytest.mark.parametrize(
-    ("form", "pairs"),
-    [
-        ("dense", True),
-        *(
-            pytest.param(*case, marks=pytest.mark.slow)
-            for case in [("dense", False), ("sparse", True), ("pairwise", True)]
-        ),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("form", "pairs"), [("dense", True), ("dense", False), ("sparse", True), ("pairwise", True)])
 def test_derivatives_in_every_number(form, pairs):
     function = jax.jit(functools.partial(probes, form=form))
     jacobian = jax.jit(jax.jacrev(function))
@@ -140,6 +132,7 @@ def test_first_and_second_derivatives_with_full_pairs_and_exact_totals(n):
     close(jax.jit(jax.grad(first))(0.0), slope(first, 0.0, 1.0, step=1e-7), 1e-4)
 
 
+@pytest.mark.slow
 def test_shadow_prices_have_their_signs_and_vanish_where_a_limit_is_idle():
     numbers, problem = split(limited(1))
     prices = jax.jit(jax.grad(lambda numbers: solve(problem.replace(**numbers)).objective))(numbers)
@@ -156,6 +149,7 @@ def test_shadow_prices_have_their_signs_and_vanish_where_a_limit_is_idle():
     assert prices["pair_capacity"].any()
 
 
+@pytest.mark.slow
 def test_no_iterate_exceeds_a_pair_capacity():
     problem = Problem(**families.draw("pair_capacities", 3, np.float32))
     budgets = np.array([0, 1, 2, 5, 11, 30, 100_000])
@@ -183,6 +177,7 @@ def test_limits_that_one_entry_cannot_meet_are_named():
     assert jax.jit(solve)(base(pair_capacity=0.2)).status == Status.INFEASIBLE
 
 
+@pytest.mark.slow
 def test_limits_that_no_plan_can_meet_are_found_promptly():
     roomy = {"pair_capacity": np.full((3, 3), 9.0), "floor": np.zeros(3), "capacity": np.full(3, inf)}
     roomy |= {"source_floor": np.zeros(3), "source_capacity": np.full(3, inf), "source_gamma": inf}
@@ -217,6 +212,7 @@ def test_a_floor_that_fills_every_pair(dtype):
     close((solution.plan, solution.source_potential), ([[3, 6.6]], 100 * np.log(20 / 9.6)), 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("bounds", ["source_floor", "floor", "source_floor floor", "source", "target"])
 def test_limits_that_leave_one_plan(bounds, dtype):

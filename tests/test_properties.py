@@ -42,6 +42,7 @@ def same_plan(got, wanted, problem):
     close(got, wanted, float(wanted.sum()) * (2e-4 if problem.dtype == np.float32 else 2e-8))
 
 
+@pytest.mark.slow
 @seeded
 @hypothesis.given(problems())
 def test_success_means_lemma_2(problem):

@@ -41,6 +41,7 @@ def test_capacity(charges):
         assert solve(charges.replace(capacity=365)).status == Status.INFEASIBLE
 
 
+@pytest.mark.slow
 def test_austrian_migration(data):
     """Oshan (2016), after Dennett (2012)."""
     table = pd.read_csv(data / "austria_migration" / "austria.csv")
@@ -61,6 +62,7 @@ def test_austrian_migration(data):
     close(beta, 0.0072617, 5e-8)
 
 
+@pytest.mark.slow
 def test_trade(data):
     """Yotov, Piermartini, Monteiro and Larch (2016), Table 1."""
     arrays = np.load(data / "wto_gravity" / "gravity.npz")

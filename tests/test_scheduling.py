@@ -19,6 +19,7 @@ CALTECH = [(10, 59.105, 59.105, 0.310), (20, 88.571, 88.569, 0.612), (30, 99.256
 CALTECH += [(inf, 99.884, 99.884, 0.795)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("grid_kw", "most", "delivered", "worst"), CALTECH)
 def test_the_caltech_month(data, grid_kw, most, delivered, worst):
     """ACN-Data (Lee, Li and Low, 2019)."""
@@ -204,6 +205,7 @@ def test_parts_of_slots_count_and_the_day_wraps(example, read):
     close(example.hours_plugged_in(charges, 6).todense(), [[6, 1.5, 1, 6], [0, 6, 0, 0], [6, 5, 6, 6]], 1e-5)
 
 
+@pytest.mark.slow
 def test_the_example_shares_a_shortfall_and_prices_the_grid(example, read):
     """Two hours at 3 kW give 6 kWh. The slow car can take only 1 of them, so the others get 5 of their 10."""
     charges = read("kwh,kw,first_slot,end_slot\n6,9,0,2\n4,9,0,2\n8,0.5,0,2\n", slot_minutes=60)

@@ -89,6 +89,7 @@ def test_a_plan_keeps_its_weights_and_knows_a_changed_function(load, monkeypatch
         load("pairwise closure plan").todense()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["dense", "sparse", "limits", "sparse arguments", "scalar cost", "labels", "pairwise partial"]
 )
@@ -99,6 +100,7 @@ def test_problems_solve_to_their_solutions(load, name):
     assert "CONVERGED" in repr(solution)
 
 
+@pytest.mark.slow
 def test_states_go_on(load):
     problem, d = load("dense problem"), load("d state")
     for name in ("dense", "sparse"):

@@ -194,6 +194,7 @@ def tolerance(request):
         yield 1e-6 if request.param == "float64" else 1e-4
 
 
+@pytest.mark.slow
 def test_the_digits_of_float32(float32):
     result = fit(linear(), START, FLOWS)
     assert result.converged and result.params.dtype == np.float32
@@ -363,6 +364,7 @@ def test_pairs_that_the_totals_force_to_zero_are_left_out():
     close((b, result.standard_errors, result.deviance), (expected.params[0], expected.bse[0], expected.deviance))
 
 
+@pytest.mark.slow
 def test_forced_pairs_follow_the_masses_and_not_the_flows():
     assert summary(lambda b: two_blocks(b, gamma=1e3), 1.0, BLOCKS).pair_count == 12
     assert summary(lambda b: two_blocks(b, 2 * BLOCKS), 1.0, BLOCKS).pair_count == 8
@@ -404,6 +406,7 @@ def test_two_way_clusters_agree_with_pyfixest():
     close(result.standard_errors / expected.se().to_numpy(), 1, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sparse_cost", [False, True])
 def test_large_ids_stay_apart(float32, sparse_cost):
     rows, columns = np.nonzero(ALLOWED)

@@ -59,6 +59,7 @@ def test_derivatives(problems):
             close(jax.vmap(inner, (0, None))(derivatives, direction), expected)
 
 
+@pytest.mark.slow
 def test_the_shadow_price_is_the_potential_of_a_full_free_target():
     problem = PROBLEMS["free and capped"]
     prices = jax.grad(lambda capacity: solve(problem.replace(capacity=capacity)).objective)(problem.capacity)

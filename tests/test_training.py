@@ -145,6 +145,7 @@ def test_cost_scale_in_float32(float32):
     assert np.isnan(jax.jit(functools.partial(cost_scale, statistic="max"))(np.array([[1, nan]])))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("value", [0, 0.1, -7e5])
 def test_equal_costs_give_a_uniform_plan_and_a_gradient(float32, value):
     def plan(cost):
@@ -168,6 +169,7 @@ def follows(counts, masses):
     return not counts[masses == 0].any() and scipy.stats.chisquare(counts[masses > 0], expected).pvalue > 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_samples_follow_the_plan(form):
     plan = solve(in_form(random_problem(), form)).plan
@@ -216,6 +218,7 @@ def ours(x, y, source, target, gamma):
     return divergence(squared_distance, x, y, source, target, epsilon=0.5, gamma=gamma)
 
 
+@pytest.mark.slow
 def test_divergence_agrees_with_ott():
     def theirs(x, y, a, b):
         return sinkhorn_divergence(PointCloud, x, y, a=a, b=b, epsilon=0.5, solve_kwargs={"threshold": 1e-12})[0]
@@ -229,6 +232,7 @@ def test_divergence_agrees_with_ott():
     close((value, gradients), (expected, (*wanted[:2], wanted[2] + shift, wanted[3] - shift)), 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("streamed", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_an_unbalanced_divergence_is_its_definition_at_the_plans_of_ott(monkeypatch, streamed):
     """OTT-JAX's own unbalanced divergence leaves the prior out of its plans, so here it is put into the cost."""

@@ -146,3 +146,20 @@ def test_the_reference_agrees_with_differences():
         step = 1e-6 * np.random.default_rng(1).normal(size=arguments[name].shape)
         ends = [solve(Problem(**arguments | {name: arguments[name] + s}), tol=1e-14).plan for s in (step, -step)]
         close(np.sum((ends[0] - ends[1]) * weights) / 2 / np.sum(expected[name] * step), 1, 1e-4)
+
+
+@pytest.mark.slow
+def test_tiny_soft_targets_have_their_gradient_too():
+    """Their totals are lost in the residual. Gamma is not traced here, which makes the targets soft."""
+
+    @jax.jit
+    @functools.partial(jax.grad, has_aux=True)
+    def in_target(target, arguments):
+        solution = solve(Problem(**arguments | {"target": target, "gamma": 100}))
+        return solution.transport_cost, solution
+
+    for seed in (22, 84, 99):
+        arguments = draw("many_decades", seed, np.float32) | {"gamma": 100}
+        found, solution = in_target(arguments["target"], arguments)
+        reference = Reference(arguments, solution.source_potential, solution.target_potential)
+        assert right_or_nan(found, reference.gradient(arguments["cost"])["target"]) and np.isfinite(found).any()

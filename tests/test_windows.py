@@ -52,6 +52,7 @@ def gradient(problem, weights):
     return jax.grad(loss)(problem.cost.values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "epsilon"), [(2000, 0.1), (2000, 0.01), pytest.param(20_000, 0.1, marks=pytest.mark.slow)]
 )

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from jzot._inputs.arrays import MatrixLike, numbers, on_host
-from jzot._sparse import Sparse
+from jzot._sparse import Sparse, exact_values
 from jzot._tools.pytrees import altered
 
 
@@ -19,6 +19,13 @@ class HostMatrix(NamedTuple):
 
     def at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return self.table[rows, columns] if len(rows) else np.zeros(0)
+
+
+def listed_entries(matrix: MatrixLike) -> tuple[np.ndarray, ...]:
+    """The rows, columns and values of a `Sparse`, with large integers as they were given; nothing for other forms."""
+    if not isinstance(matrix, Sparse):
+        return ()
+    return tuple(np.broadcast_arrays(*map(on_host, (matrix.rows, matrix.cols, exact_values(matrix)))))
 
 
 def host_matrix(name: str, matrix: MatrixLike, pairs_of: MatrixLike | None = None) -> HostMatrix:

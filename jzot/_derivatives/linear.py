@@ -91,7 +91,7 @@ class System(NamedTuple):
             attempts, last = state
             none = varying_like(Groups.none(slope), rhs)
             groups, bare = when(attempts > 0, lambda _: Groups.of(self.response, slope), none), attempts == 1
-            sweeps = jnp.array([SWEEPS_BEFORE_GROUPING, len(rhs), most_sweeps])[attempts]
+            sweeps = jnp.array([SWEEPS_BEFORE_GROUPING, len(rhs), most_sweeps], jnp.int32)[attempts]
             end = run(jnp.where(bare, self.slope, slope), groups, jnp.where(last[1] | (bare & self.careful), 0, sweeps))
             return attempts + 1, choose(last[1], last, end)
 

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jzot._costs.matrices import listed_entries
 from jzot._costs.stored import stored_values
 from jzot._fit.model import Model
 from jzot._fit.observations import read_pairs
 from jzot._inputs import arrays
 from jzot._problem import Problem
-from jzot._sparse import Sparse, exact_values
+from jzot._sparse import Sparse
 from jzot._tools.pytrees import altered
 
 
@@ -60,7 +61,7 @@ def read_clusters(model: Model, problem: Problem, clusters: Any, used: np.ndarra
     """The ids of all stored pairs, for each way. A pair that takes no part needs none, so a table may have holes."""
     ways = []
     for way in clusters if _has_several_ways(problem, clusters) else [clusters]:
-        way = _renumbered(way) if isinstance(way, Sparse) else model.aligned("clusters", way)
+        way = _renumbered(way, *entries) if (entries := listed_entries(way)) else model.aligned("clusters", way)
         groups = np.asarray(read_pairs(problem, "clusters", way))
         _check_ids(groups, used.reshape(groups.shape))
         ways.append(groups.ravel())
@@ -85,9 +86,8 @@ def _check_ids(groups: np.ndarray, used: np.ndarray) -> None:
         arrays.refuse("clusters", groups, used & (abs(groups) >= most), rule)
 
 
-def _renumbered(matrix: Sparse) -> Sparse:
+def _renumbered(matrix: Sparse, rows: np.ndarray, columns: np.ndarray, ids: np.ndarray) -> Sparse:
     """With small ids, which no float can merge. An absent pair has the id 0."""
-    rows, columns, ids = np.broadcast_arrays(*map(arrays.on_host, (matrix.rows, matrix.cols, exact_values(matrix))))
     given = (ids != 0) & np.isfinite(ids)
     _check_ids(ids, given)
     places = np.arange(math.prod(ids.shape[:-1])).reshape(*ids.shape[:-1], 1) * matrix.shape[0] + rows

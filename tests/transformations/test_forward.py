@@ -15,6 +15,7 @@ def tangent(numbers, direction, problem):
     return jax.jvp(lambda numbers: probes(numbers, problem, autodiff="forward"), (numbers,), (direction,))[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("regime", REGIMES)
 def test_jvp_against_differences(regime):
     numbers, problem = split(REGIMES[regime](7, 5))

@@ -16,7 +16,15 @@ jacobian = jax.jit(jax.jacrev(probes), static_argnames="method")
 
 
 @pytest.mark.parametrize(
-    ("method", "shape"), [(method, (7, 5)) for method in METHODS] + [("accelerated", (90, 70))], ids=str
+    ("method", "shape"),
+    [
+        (METHODS[0], (7, 5)),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [(METHODS[1], (7, 5)), (METHODS[2], (7, 5)), (METHODS[0], (90, 70))]
+        ),
+    ],
+    ids=str,
 )
 @pytest.mark.parametrize("regime", REGIMES)
 def test_every_field_in_every_number(regime, method, shape):
@@ -112,6 +120,7 @@ def test_no_optimum_gives_no_plausible_gradient():
     assert np.isnan(plan_gradient(base(epsilon=-1), np.eye(3))[np.isfinite(BASE["cost"])]).all()
 
 
+@pytest.mark.slow
 def test_a_linear_solve_that_fails_gives_nan(monkeypatch):
     from jzot._derivatives import linear as _linear
 
@@ -131,6 +140,7 @@ def test_the_objective_needs_no_linear_solve():
     assert "getrf" in program("transport_cost") and "getrf" not in program("objective")
 
 
+@pytest.mark.slow
 def test_the_gradient_keeps_nothing_of_the_sweeps():
     """What the backward pass needs is no more than a few matrices, however many sweeps there were."""
     problem = Problem(**workloads.bottleneck(1e-3, 1e6, 0.1))

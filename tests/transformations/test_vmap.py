@@ -60,6 +60,7 @@ def test_gradients_commute_with_batching():
     close(jax.jit(jax.grad(lambda costs: jax.vmap(loss)(costs, batch).sum()))(batch.cost), solo)
 
 
+@pytest.mark.slow
 def test_a_large_batch_runs_in_chunks_with_the_same_results():
     problems = [Problem(**workloads.clouds(60, 50, [0.05, 1e-3][seed % 7 == 0], 10, seed)) for seed in range(101)]
     batch = jax.vmap(solve)(stack(problems))
@@ -67,6 +68,7 @@ def test_a_large_batch_runs_in_chunks_with_the_same_results():
     close(batch.plan, np.stack([solve(problem).plan for problem in problems]), 1e-9)
 
 
+@pytest.mark.slow
 def test_members_that_share_a_cost_share_a_kernel():
     problem = Problem(**workloads.clouds(200, 150, 0.02, 10))
     targets = np.random.default_rng(0).random((64, 150))
@@ -79,6 +81,7 @@ def test_members_that_share_a_cost_share_a_kernel():
     close(run(targets)[:4], np.stack([solve(problem.replace(target=x)).target_marginal for x in targets[:4]]), 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("option", ["max_iter", "tol"])
 def test_bad_input_gives_nan_when_only_an_option_is_mapped(option):
     problem = random_problem()
@@ -88,6 +91,7 @@ def test_bad_input_gives_nan_when_only_an_option_is_mapped(option):
     assert np.isnan(batch.objective).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cost", "target"])
 def test_an_empty_batch(name):
     problem = random_problem(balanced=True)
