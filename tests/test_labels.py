@@ -370,3 +370,18 @@ def test_a_vector_whose_labels_name_both_sides_is_ambiguous():
         problem.replace(prior=zones)
     close(problem.replace(prior=zones[::-1].to_frame()).prior, [[2], [6]])
     close(problem.replace(prior=zones[::-1].to_frame().T).prior, [[2, 6]])
+
+
+def test_a_vector_goes_to_its_side_under_a_sparse_cost_too():
+    cost, rates = Sparse([0, 0, 1], [0, 1, 2], np.zeros(3), (3, 3)), pd.Series([0.1, 0.2, 0.3], TOWNS).iloc[BY_TOWN]
+    problem = base(cost=cost, source=SOURCE, target=TARGET, pair_capacity=rates)
+    close(problem.pair_capacity, [0.1, 0.1, 0.2])
+    close(problem.replace(prior=pd.Series([1, 2, 3], SHOPS).iloc[BY_SHOP]).prior, [1, 2, 3])
+
+
+def test_floats_in_a_table_of_points_round_no_integers(float32):
+    points = pd.DataFrame({"time": 1_700_000_000 + np.array([0, 10]), "height": 0.5})
+    with pytest.raises(ValueError, match="1700000010 in its column 'time', which float32 would round"):
+        Pairwise(np.dot, points, points)
+    points["time"] -= 1_700_000_000
+    close(Pairwise(np.dot, points, points).x, points.to_numpy())

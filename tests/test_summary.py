@@ -370,6 +370,8 @@ def test_forced_pairs_follow_the_masses_and_not_the_flows():
     assert summary(lambda b: two_blocks(b, 2 * BLOCKS), 1.0, BLOCKS).pair_count == 8
     with pytest.raises(ValueError, match=r"\('a', 'y'\), which the exact masses and limits force to 0"):
         summary(two_blocks, 1.0, BLOCKS + np.eye(4, k=2))
+    with pytest.warns(ConvergenceWarning, match="force to 0"):
+        fit(two_blocks, 1.0, BLOCKS + np.eye(4, k=2), max_iter=1)
     batch = summary(lambda b: jax.vmap(two_blocks)(b * np.ones(2)), 1.0, np.stack([BLOCKS] * 2))
     assert batch.pair_count == 16 and batch.forced_zero[-1].tolist() == [1, 1, 3]
 
@@ -441,7 +443,7 @@ def test_a_series_of_parameters_keeps_its_names():
     expected = fit(linear(), START, FLOWS).params
 
     def by_name(params):
-        return problem_of(params["km"] * KM + params["toll"] * TOLL + params["river"] * RIVER)
+        return problem_of(params["km"] * KM + params.toll * TOLL + params.loc["river"] * RIVER)
 
     for make_problem in (linear(), by_name):
         params = fit(make_problem, start, FLOWS).params
@@ -450,6 +452,9 @@ def test_a_series_of_parameters_keeps_its_names():
         assert result.standard_errors["toll"] == result.covariance[1, 1] ** 0.5 and "\nriver " in repr(result)
         close((params["toll"], params[1], jnp.negative(params)), (expected[1], expected[1], -expected))
         close(make_problem(params).cost, linear()(expected).cost)
+    numbered = start.set_axis([2, 0, 1])
+    close(fit(lambda p: problem_of(p[2] * KM + p[0] * TOLL + p[1] * RIVER), numbered, FLOWS).params, expected)
+    close(fit(linear(), numbered, FLOWS).params, expected)
     nested = summary(lambda params: linear()(params["beta"]), {"beta": params}, FLOWS)
     assert nested.names[0] == "beta.km"
 

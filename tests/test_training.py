@@ -158,6 +158,10 @@ def test_equal_costs_give_a_uniform_plan_and_a_gradient(float32, value):
         assert cost_scale(cost, statistic="mean") == cost_scale(cost, statistic="max") == 1
 
 
+def test_costs_that_are_equal_but_for_rounding_have_their_size_as_scale(float32):
+    close(cost_scale(Pairwise(squared_distance, 0.3 * np.eye(10)[:5], 0.3 * np.eye(10)[5:])), 0.18)
+
+
 def test_cost_scale_takes_a_scalar_cost_as_solve_does():
     for allowed in (np.eye(3), scipy.sparse.eye_array(3)):
         close(cost_scale(2.5, allowed=allowed, statistic="mean"), 2.5)
@@ -233,7 +237,7 @@ def test_divergence_agrees_with_ott():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("streamed", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("streamed", [False, True])
 def test_an_unbalanced_divergence_is_its_definition_at_the_plans_of_ott(monkeypatch, streamed):
     """OTT-JAX's own unbalanced divergence leaves the prior out of its plans, so here it is put into the cost."""
     if streamed:

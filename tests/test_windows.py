@@ -53,9 +53,7 @@ def gradient(problem, weights):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("n", "epsilon"), [(2000, 0.1), (2000, 0.01), pytest.param(20_000, 0.1, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("n", "epsilon"), [(2000, 0.1), (2000, 0.01), (20_000, 0.1)])
 def test_gradients_against_a_direct_solve(n, epsilon):
     problem = band(n, epsilon, shuffled=True)
     plan, rows, columns = map(np.asarray, (solve(problem).plan.values, problem.cost.rows, problem.cost.cols))

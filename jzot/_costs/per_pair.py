@@ -81,6 +81,8 @@ def laid_out(
         # An axis that broadcasts has the size of the masses.
         shape = tuple(max(given) if max(given) != 1 else size for *given, size in zip(*shapes, sizes, strict=True))
         cost = _full(cost, shape, dtype)
+    elif isinstance(cost, Sparse):
+        plain |= {name: _at_pairs(name, value, cost) for name, value in plain.items() if _is_per_side(value)}
     for name, matrix in matrices.items():
         if matrix.shape != cost.shape:
             raise ValueError(f"{name} has shape {matrix.shape}, but cost has shape {cost.shape}.")
@@ -109,7 +111,12 @@ def check_layout(name: str, array: Array, cost: Array | Sparse | Pairwise) -> No
     elif array.ndim > 2 or any(
         size not in (1, full) for size, full in zip(array.shape[::-1], cost.shape[::-1], strict=False)
     ):
-        raise ValueError(f"{name} has shape {array.shape}, which does not broadcast to the cost's {cost.shape}.")
+        cure = " For one entry per source, give it the shape (m, 1)." if array.shape == cost.shape[:1] else ""
+        raise ValueError(f"{name} has shape {array.shape}, which does not broadcast to the cost's {cost.shape}.{cure}")
+
+
+def _is_per_side(array: Numbers) -> bool:
+    return array.ndim == 2 and 1 in array.shape
 
 
 def _full(scalar: Any, shape: tuple[int, ...], dtype: np.dtype) -> Numbers:

@@ -15,7 +15,7 @@ from jzot._fit.identification import FAINT, Separation, resolution
 from jzot._fit.likelihood import Evaluation, Likelihood
 from jzot._fit.linearisation import linearise
 from jzot._fit.model import Model
-from jzot._fit.observations import INFINITE_FEATURE, read_likelihood
+from jzot._fit.observations import INFINITE_FEATURE, forced_pairs, read_likelihood
 from jzot._fit.parameters import Params, listed, read_params
 from jzot._fit.scoring import score
 from jzot._fit.search import Search, Stopping, Task
@@ -129,6 +129,11 @@ def _complaint(task: Task, search: Search, converged: bool) -> str | None:
         )
     if converged:
         return None
+    if status == Status.CONVERGED and np.isfinite(loss):
+        try:
+            forced_pairs(model.problem(search.params), np.asarray(task.likelihood.observed))
+        except ValueError as error:
+            return f"fit did not converge: {error}"
     if status != Status.CONVERGED:
         cause = f"after {steps} steps, solve(make_problem(params)) ends as {status.name}. {status.message}"
     elif not np.isfinite(loss):

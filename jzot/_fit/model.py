@@ -44,13 +44,7 @@ class Model:
             )
 
         def build(params: Params) -> Problem:
-            try:
-                problem = make_problem(params)
-            except (TypeError, IndexError):
-                # A Series cannot be traced. An array does for its arithmetic, and a dict for its names.
-                if not any(layout.labels):
-                    raise
-                problem = make_problem(layout.by_name(params))
+            problem = _call(make_problem, params, layout)
             if not isinstance(problem, Problem):
                 raise TypeError(f"make_problem must return a jzot.Problem, not {type(problem).__name__}.")
             return problem
@@ -109,6 +103,20 @@ class Model:
         """Whether one such Jacobian is affordable."""
         size = self.layout.size
         return size <= 8 or (size <= 1024 and size * entries <= 2**25)
+
+
+def _call(make_problem: Callable[[Params], Problem], params: Params, layout: Layout) -> Problem:
+    """A Series goes in as an array or by its names, whichever works. An array would take integer labels for places."""
+    labels = [label for each in layout.labels for label in each or ()]
+    if not labels:
+        return make_problem(params)
+    first, second = params, layout.by_name(params)
+    if any(isinstance(label, int) for label in labels):
+        first, second = second, first
+    try:
+        return make_problem(first)
+    except (TypeError, LookupError, AttributeError, ValueError):
+        return make_problem(second)
 
 
 def with_leaves(problem: Problem, leaves: list[Array | None]) -> Problem:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -98,12 +98,30 @@ class Layout(NamedTuple):
         return self._map_labelled(lambda leaf, labels: Estimates(np.array(leaf), list(labels)), params)
 
     def by_name(self, params: Params) -> Params:
-        """With a dict where a Series was given."""
-        return self._map_labelled(lambda leaf, labels: dict(zip(labels, leaf, strict=True)), params)
+        """With a `Named` where a Series was given."""
+        return self._map_labelled(lambda leaf, labels: Named(dict(zip(labels, leaf, strict=True))), params)
 
     def _map_labelled(self, function: Callable[[Any, Any], Any], params: Params) -> Params:
         leaves = zip(jax.tree.leaves(params), self.labels, strict=True)
         return self.structure.unflatten(function(leaf, labels) if labels else leaf for leaf, labels in leaves)
+
+
+class Named:
+    """A Series cannot be traced. This does for its look-ups: `params["km"]`, `params.km` and `params.loc["km"]`."""
+
+    def __init__(self, entries: dict[Hashable, Any]) -> None:
+        self.loc = entries
+
+    def __getitem__(self, label: Hashable) -> Any:
+        return self.loc[label]
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in vars(self).get("loc", ()):
+            raise AttributeError(f"The parameters have no entry {name!r}.")
+        return self.loc[name]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.loc.values())
 
 
 def _step(key: Any) -> str:

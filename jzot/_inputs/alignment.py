@@ -56,11 +56,13 @@ class Alignment:
             return self._along(name, table, sides)
         if not table.dimensions:
             return table.values
-        if sparse:
+        dimension = table.dimensions[0]
+        if sparse and (dimension.overlaps(self["pair"]) or not any(dimension.same_labels(self[s]) for s in _OTHER)):
             return self._along(name, table, {-1: "pair"})
-        if self._is_per_source(name, table.dimensions[0], is_instance(value, "xarray", "DataArray")):
+        if self._is_per_source(name, dimension, is_instance(value, "xarray", "DataArray")):
             return self._along(name, table, {-1: "source"})[:, None]
-        return self._along(name, table, {-1: "target"})
+        values = self._along(name, table, {-1: "target"})
+        return values[None] if sparse else values
 
     def cost(self, table: Table) -> Numbers:
         """An upright cost. Where it shares no label with an earlier problem, its own take over."""

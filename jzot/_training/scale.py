@@ -78,9 +78,9 @@ def _statistic(cost: Cost, ends: tuple[Any, Any], statistic: str) -> tuple[Array
         # A second pass loses no digits to a large mean, and the unit keeps the squares in range.
         sums = cost.row_sum(Entries(Partial(_deviations, mean, unit), *ends))
         squares, above, below = (each.sum() / count for each in sums)
-        # Equal costs differ from their rounded mean, but all alike.
-        variance = squares - (above - below) ** 2
-        scale = unit * jnp.sqrt(jnp.where(variance <= 1e-3 * squares, 1, variance))
+        # Equal costs differ from their rounded mean, but all alike, or by a few roundings of their own.
+        variance, noise = squares - (above - below) ** 2, 1e-3 * squares + (2 * jnp.finfo(cost.dtype).eps) ** 2
+        scale = unit * jnp.sqrt(jnp.where(variance <= noise, 1, variance))
     return jnp.where(size == 0, 1, scale) * nan_if(~(cost.well_formed() & jnp.isfinite(mean)), cost.dtype), count
 
 
