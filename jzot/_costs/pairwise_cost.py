@@ -44,7 +44,7 @@ class PairwiseCost:
         if program.is_collective:
             # Each solve stops when it is done, and the others would wait for it. So they meet once, to store the costs.
             rows = jax.vmap(jax.vmap(cost.cost_fn, (None, 0)), (0, None))(cost.x, cost.y)
-            x, y = varying_like((rows, jnp.arange(rows.shape[1])), rows)
+            x, y = varying_like((rows, jnp.arange(rows.shape[1])), (rows, cost.x))
             return cls.of(altered(cost, cost_fn=operator.getitem, x=x, y=y), capacity, dtype)
         x, y, constants, capacity = jax.tree.map(widened, (cost.x, cost.y, constants, capacity))
         return cls(x, y, constants, capacity, program, dtype)
@@ -59,6 +59,8 @@ class PairwiseCost:
         Masking its costs is not enough: the function's derivative at a filler may be NaN, and 0 times that is too.
         """
         some = sources.any() & targets.any()
+        if varying_axes(some) - varying_axes(self.x):  # under `shard_map`, the points must keep their traced types
+            return self
 
         def gate(constant: Array) -> Array:
             """With no real pair, nothing is safe to differentiate. The traced types must not change, though."""

@@ -36,8 +36,7 @@ from jzot._solver.marginal import Marginal
 from jzot._solver.optimum import Optimum
 from jzot._solver.rows import Shift
 from jzot._solver.setup import Setup
-from jzot._tools.control import filled, nan_if
-from jzot._tools.sharding import varying_like
+from jzot._tools.control import batched_like, filled, nan_if
 
 T = TypeVar("T")
 
@@ -60,7 +59,7 @@ class Footing(NamedTuple):
     @classmethod
     def rough(cls, optimum: Optimum, tol: Array) -> "Footing":
         nowhere = Shift(*(jnp.zeros(side.potential.shape, bool) for side in (optimum.source, optimum.target)))
-        return varying_like(cls(optimum, tol, jnp.array(False), nowhere), optimum)
+        return batched_like(cls(optimum, tol, jnp.array(False), nowhere), optimum.verdict.status)
 
 
 def potentials(setup: Setup, optimum: Optimum, shift: Shift) -> Shift:

@@ -18,24 +18,31 @@ from jzot._derivatives.implicit import Footing, in_cost_units, motion_of
 from jzot._derivatives.polishing import polish
 from jzot._solver.rows import Shift
 from jzot._solver.setup import Setup
-from jzot._tools.control import nan_if
+from jzot._tools.control import batched_like, nan_if
 
 
-@jax.custom_jvp
 def guarded_masses(setup: Setup, footing: Footing) -> tuple[Setup, Setup, Footing]:
     """The setup, a copy for the objective, and the footing.
 
     They are as given, unless a mass, a weight or a limit is being differentiated.
     """
+    amounts = setup.source, setup.target, setup.cost.capacity
+    source, target, capacity = batched_like(amounts, footing.optimum.verdict.status)
+    cost = dataclasses.replace(setup.cost, capacity=capacity)  # type: ignore[type-var]
+    return _guarded_masses(dataclasses.replace(setup, cost=cost, source=source, target=target), footing)
+
+
+@jax.custom_jvp
+def _guarded_masses(setup: Setup, footing: Footing) -> tuple[Setup, Setup, Footing]:
     return setup, setup, footing
 
 
-@functools.partial(guarded_masses.defjvp, symbolic_zeros=True)
+@functools.partial(_guarded_masses.defjvp, symbolic_zeros=True)
 def _guarded_masses_jvp(primals: tuple[Setup, Footing], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
     (setup, footing), (change, still) = primals, tangents
     amounts = change.source, change.target, change.cost.capacity
     if all(type(leaf) is SymbolicZero for leaf in jax.tree.leaves(amounts)):
-        return guarded_masses(setup, footing), (change, change, still)
+        return _guarded_masses(setup, footing), (change, change, still)
     footing = polish(setup, footing)
 
     def voided(sources: Array, targets: Array) -> Setup:

@@ -106,6 +106,11 @@ def filled(like: Array, value: float) -> Array:
     return jnp.where(True, value, like)
 
 
+def batched_like(tree: T, scalar: Array) -> T:
+    """The same values, batched under `vmap` if the scalar is, for the reason in `filled`."""
+    return jax.tree.map(lambda leaf: jnp.where(scalar == 0, leaf, leaf), tree)
+
+
 @jax.custom_jvp
 def with_value(expression: Array, value: Array) -> Array:
     """`expression`, with all its derivatives, where its value is known already and need not be computed."""

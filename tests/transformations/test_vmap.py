@@ -98,3 +98,20 @@ def test_an_empty_batch(name):
     values = np.zeros((0, *getattr(problem, name).shape))
     loss = jax.value_and_grad(lambda value: solve(problem.replace(**{name: value})).transport_cost)
     assert [leaf.shape for leaf in jax.jit(jax.vmap(loss))(values)] == [(0,), values.shape]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mapped", ["cost", "target"])
+def test_the_gradient_of_a_batch_in_masses_and_limits_that_it_shares(mapped):
+    problem = random_problem(pair_capacity=np.full((7, 5), 0.9))
+    values = np.stack([getattr(problem, mapped) * scale for scale in (1, 1.5)])
+
+    def loss(shared, value):
+        solution = solve(problem.replace(**shared, **{mapped: value}))
+        return solution.transport_cost + solution.objective
+
+    shared = {"source": problem.source, "pair_capacity": problem.pair_capacity, "gamma": 2.0}
+    whole = jax.jit(jax.grad(lambda shared: jax.vmap(loss, (None, 0))(shared, values).sum()))(shared)
+    step = 1e-5 * np.random.default_rng(0).normal(size=7)
+    total = jax.jit(lambda source: jax.vmap(loss, (None, 0))(shared | {"source": source}, values).sum())
+    close(whole["source"] @ step / (total(problem.source + step / 2) - total(problem.source - step / 2)), 1, 1e-3)
