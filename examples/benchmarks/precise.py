@@ -55,7 +55,7 @@ class Reference:
             room = _decimals(np.where(cost < np.inf, _given(arguments, "pair_capacity", np.inf, shape), np.inf))
             potential = _decimals(np.r_[source_potential, target_potential]) / epsilon
 
-            for _ in range(300):
+            for _ in range(3000):
                 plan = np.minimum(kernel * np.outer(*np.split(_exp(potential), [m])), room)
                 links, total = np.where(plan < room, plan, 0), np.r_[plan.sum(1), plan.sum(0)]
                 log_total = _log(total)
@@ -67,7 +67,8 @@ class Reference:
                 longest = abs(step[:m, None] + step[m:])[links > 0].max(initial=0)
                 if longest < 1e-6:
                     break
-                potential += step / max(longest, 1)
+                # No flow grows by more than the linear model says.
+                potential += step * _log(1 + longest) / longest
             else:
                 raise ArithmeticError("The reference did not converge.")
             self.epsilon, self.links, self.own, self.yields = epsilon, links, own, total / mass
