@@ -56,7 +56,8 @@ class Reference:
             potential = _decimals(np.r_[source_potential, target_potential]) / epsilon
 
             for _ in range(3000):
-                plan = np.minimum(kernel * np.outer(*np.split(_exp(potential), [m])), room)
+                uncapped = kernel * np.outer(*np.split(_exp(potential), [m]))
+                plan = np.minimum(uncapped, room)
                 links, total = np.where(plan < room, plan, 0), np.r_[plan.sum(1), plan.sum(0)]
                 log_total = _log(total)
                 unlimited = (gamma * log_mass + log_total - potential) / (1 + gamma)
@@ -64,15 +65,17 @@ class Reference:
                 wanted = np.where(low, log_floor, np.where(high, log_capacity, log_mass - potential / gamma))
                 own = total / np.where(low | high, huge, gamma)
                 step = _solve_laplacian(links, own, total * (wanted - log_total))
-                longest = abs(step[:m, None] + step[m:])[links > 0].max(initial=0)
+                change, full = step[:m, None] + step[m:], plan >= room
+                longest = abs(change)[links > 0].max(initial=0)
                 if longest < 1e-6:
                     break
-                # No flow grows by more than the linear model says.
-                potential += step * _log(1 + longest) / longest
+                # No flow grows by more than the linear model says, and no full pair falls far below its capacity.
+                falls = -change[full] / (1 + _log(uncapped[full] / room[full]))
+                potential += step / falls.max(initial=longest / _log(1 + longest))
             else:
                 raise ArithmeticError("The reference did not converge.")
             self.epsilon, self.links, self.own, self.yields = epsilon, links, own, total / mass
-        self.full, self.low, self.high = plan >= room, low, high
+        self.full, self.low, self.high = full, low, high
 
     def gradient(self, plan_weights=0, potential_weights=0):
         """That of `sum(plan_weights * plan) + sum(potential_weights * target_potential)`, by the argument's name."""
