@@ -17,10 +17,14 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
 def pytest_configure(config):
-    """Share compiled programs among modules, workers and runs."""
+    """Share compiled programs among modules, workers, the processes that they start, and runs."""
     if hasattr(config, "cache"):
-        jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+        for name, value in (
+            ("jax_compilation_cache_dir", str(config.cache.mkdir("jax"))),
+            ("jax_persistent_cache_min_compile_time_secs", 0.2),
+        ):
+            jax.config.update(name, value)
+            os.environ[name.upper()] = str(value)
 
 
 @pytest.fixture

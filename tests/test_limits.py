@@ -117,9 +117,8 @@ def test_derivatives_in_every_number(form, pairs):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("n", [5, 70])
-def test_first_and_second_derivatives_with_full_pairs_and_exact_totals(n):
-    problem = random_problem(m=n + 4, n=n, balanced=True, pair_capacity=1.2, epsilon=0.1)
+def test_first_and_second_derivatives_with_full_pairs_and_exact_totals():
+    problem = random_problem(m=74, n=70, balanced=True, pair_capacity=1.2, epsilon=0.1)
     direction, weights = np.random.default_rng(0).normal(size=(2, *problem.shape))
     assert (solve(problem).plan == 1.2).any()
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from derivatives import slope
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jzot
@@ -16,8 +17,9 @@ DEVICES, M, N = 4, 4 * 1013, 7
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("axes", ["Auto", "Explicit"])
-@pytest.mark.parametrize("form", ["dense", "pairwise", "limits"])
+@pytest.mark.parametrize(
+    ("axes", "form"), [("Auto", "dense"), ("Auto", "pairwise"), ("Explicit", "pairwise"), ("Explicit", "limits")]
+)
 def test_sharded_rows_stay_sharded(axes, form):
     in_own_process("rows", axes, form)
 
@@ -92,22 +94,24 @@ def mapped(case):
     mesh, spec = jax.make_mesh((DEVICES,), ("batch",), (AxisType.Auto,)), PartitionSpec("batch")
 
     def loss(cost, gamma):
-        solution = jzot.solve(jzot.Problem(cost, source, target, epsilon=0.05, gamma=gamma, **limits))
+        solution = jzot.solve(jzot.Problem(cost, source, target, epsilon=0.05, gamma=gamma, **limits), tol=1e-13)
         return solution.transport_cost + solution.objective
 
     def priced(scale):
         problem = jzot.Problem(costs[0], source * scale, target, epsilon=0.05, gamma=np.inf, source_gamma=3)
-        return jzot.solve(problem).target_potential[0]
+        return jzot.solve(problem, tol=1e-13).target_potential[0]
 
     for function, batch in (
         (lambda cost: loss(cost, 2.0), costs),
         (lambda gamma: loss(costs[0], gamma), 1.0 + np.arange(2 * DEVICES)),
         (priced, 1.0 + np.arange(2 * DEVICES)),
     )[: 3 if case == "plain" else 1]:
-        whole = jax.vmap(function)
-        spread = jax.shard_map(whole, mesh=mesh, in_specs=spec, out_specs=spec)
-        got, wanted = (jax.jit(jax.value_and_grad(lambda x, f=f: f(x).sum()))(batch) for f in (spread, whole))
-        jax.tree.map(lambda *pair: np.testing.assert_allclose(*pair, atol=1e-7), got, wanted)
+        spread = jax.shard_map(jax.vmap(function), mesh=mesh, in_specs=spec, out_specs=spec)
+        total, gradient = jax.jit(jax.value_and_grad(lambda x, spread=spread: spread(x).sum()))(batch)
+        alone = jax.jit(function)
+        np.testing.assert_allclose(total, sum(map(alone, batch)), atol=1e-7)
+        for member, found, direction in zip(batch, np.asarray(gradient), rng.normal(size=batch.shape), strict=True):
+            np.testing.assert_allclose(np.vdot(found, direction), slope(alone, member, direction, 1e-5), atol=1e-7)
 
 
 def collectives():

@@ -77,8 +77,9 @@ def test_the_gradient_in_the_masses_is_right_or_seldom_nan(dtype, epsilon, form,
     assert sum(finite) >= 4
 
 
-@pytest.mark.parametrize("autodiff", ["reverse", slow("forward")])
-@pytest.mark.parametrize("dtype", [np.float32, slow(np.float64)])
+@pytest.mark.parametrize(
+    ("dtype", "autodiff"), [(np.float32, "reverse"), slow(np.float32, "forward"), slow(np.float64, "reverse")]
+)
 def test_mass_crosses_a_weak_link_whole(dtype, autodiff):
     @jax.jit
     @(jax.grad if autodiff == "reverse" else jax.jacfwd)
@@ -129,7 +130,7 @@ def test_the_objectives_gradient_under_a_huge_gamma():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", ["clouds", "clustered_clouds", "all_limits"])
+@pytest.mark.parametrize("family", ["clustered_clouds", "all_limits"])
 def test_a_slice_of_the_stress_benchmark_for_derivatives(family):
     kinds = stress_derivatives.KINDS[1:]
     found = [

@@ -47,15 +47,16 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("families", nargs="*", default=list(FAMILIES), help="all of them by default")
     parser.add_argument("--problems", type=int, default=20, help="of each family in each dtype")
+    parser.add_argument("--dtypes", type=np.dtype, nargs="+", default=[np.dtype("float64"), np.dtype("float32")])
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     header("Family", "Dtype", *(f"{kind.capitalize()}: right, NaN, wrong" for kind in KINDS))
     for name in options.families:
-        for dtype in (np.float64, np.float32):
+        for dtype in options.dtypes:
             table = [list(verdicts(draw(name, seed, dtype), seed)) for seed in range(options.problems)]
             counts = [[column.count(each) for each in ("right", "NaN", "wrong")] for column in zip(*table, strict=True)]
             seeds = [seed for seed, found in enumerate(table) if "wrong" in found]
-            row(name, dtype.__name__ + f"; see seeds {seeds}" * bool(seeds), *(str(each)[1:-1] for each in counts))
+            row(name, dtype.name + f"; see seeds {seeds}" * bool(seeds), *(str(each)[1:-1] for each in counts))
         jax.clear_caches()
 
 

@@ -13,7 +13,6 @@ from timing import duration, fastest, header, row, timed
 import jzot
 
 ACCURACY = 1e-3
-SHARES = [0.05, 0.15, 0.5]  # epsilon, in standard deviations of the cost
 TOLERANCES = [1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5]
 
 
@@ -38,7 +37,7 @@ def error(result, reference):
     return np.max([np.linalg.norm(np.asarray(got) - wanted) / np.linalg.norm(wanted) for got, wanted in pairs])
 
 
-def compare_divergences(points, seconds):
+def compare_divergences(points, shares, seconds):
     """Each gets the loosest tolerance that is accurate enough, and OTT-JAX the best of its settings."""
     settings = {
         "OTT-JAX": theirs,
@@ -47,7 +46,7 @@ def compare_divergences(points, seconds):
     }
     header(f"Value and gradient to {ACCURACY:g}, {points:,} points in 64 dimensions", "jzot", "First call", *settings)
     x, y = clouds(points, 64)
-    for share in SHARES:
+    for share in shares:
         epsilon = share * float(jzot.cost_scale(jzot.Pairwise(jzot.squared_distance, x, y)))
         with jax.enable_x64(True):
             (value, _), gradient = jax.value_and_grad(ours, has_aux=True)(x, y, 1e-8, epsilon)
@@ -115,9 +114,10 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--shrink", type=int, default=1, help="divide the sizes by this, for a quick trial")
     parser.add_argument("--only", choices=["divergence", "sweep"], help="print just this table")
+    parser.add_argument("--epsilons", type=float, nargs="+", default=[0.05, 0.15, 0.5], help="over the cost's std")
     arguments = parser.parse_args()
     if arguments.only != "sweep":
-        compare_divergences(2000 // arguments.shrink, 2 / arguments.shrink)
+        compare_divergences(2000 // arguments.shrink, arguments.epsilons, 2 / arguments.shrink)
     if arguments.only != "divergence":
         compare_sweeps(6000 // arguments.shrink, 2 / arguments.shrink)
 
