@@ -123,9 +123,11 @@ class Network:
             (hub, targets, take_less),
         )
         _, cycle = csgraph.connected_components(graph, connection="strong")
+        if not (apart := cycle[self.rows] != cycle[m + self.columns]).any():
+            return apart
         bound = self._narrowest(self.sources.most)
         too_small_to_tell = (bound > 0) & (bound < 100 * self._dust(flow))
-        return (cycle[self.rows] != cycle[m + self.columns]) & ~self._carrying(flow) & ~too_small_to_tell
+        return apart & ~self._carrying(flow) & ~too_small_to_tell
 
     def _slack(self, bounds: Bounds, total: np.ndarray, flow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which totals can grow, and which can shrink."""

@@ -132,6 +132,8 @@ def _forbidding(problem: Problem, pairs: np.ndarray) -> Problem:
 
 def _places(problem: Problem, chosen: np.ndarray) -> np.ndarray:
     """For a mask of stored pairs, a row for each: its problem's index in a batch, its source and its target."""
+    if not chosen.any():
+        return np.zeros((0, problem.source.ndim + 1), int)
     places = []
     for index, member in members(problem):
         pairs = Listing.of(member)._replace(allowed=chosen[index])
@@ -159,7 +161,7 @@ def _fixed_effects(problem: Problem, used: np.ndarray) -> int:
     count, (m, n) = 0, problem.shape
     used = used.reshape(stored_values(problem.cost).shape)
     for index, member in members(problem):
-        pairs = used_pairs(member)._replace(allowed=used[index])
+        pairs = Listing.of(member)._replace(allowed=used[index])
         ends = pairs.pick(pairs.rows), m + pairs.pick(pairs.columns)
         graph = scipy.sparse.coo_array((np.ones(len(ends[0])), ends), shape=(m + n, m + n))
         components, labels = connected_components(graph, directed=False)

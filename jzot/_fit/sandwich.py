@@ -46,7 +46,7 @@ class Sandwich(NamedTuple):
 
 def _lopsided(noise: np.ndarray) -> np.ndarray:
     """Whether each estimate's noise comes in effect from under two groups. The fit then hides most of it."""
-    return (noise**2).sum(axis=0) > noise.sum(axis=0) ** 2 / 2
+    return np.einsum("gp,gp->p", noise, noise) > np.einsum("gp->p", noise) ** 2 / 2
 
 
 def _intersection(groups: np.ndarray, others: np.ndarray) -> np.ndarray:
