@@ -99,6 +99,7 @@ def make_sparse(params):
     return PROBLEM.replace(cost=cost, allowed=None)
 
 
+@pytest.mark.slow
 def test_sparse_costs():
     check(fit(make_sparse, START, solve(make_sparse(TRUTH)).plan))
     check(fit(make_sparse, START, scipy.sparse.csr_array(np.asarray(observed()))))

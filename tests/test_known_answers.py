@@ -91,6 +91,7 @@ def test_an_infeasible_mask_never_converges(problem, method):
     close(solution.plan.sum(1), problem.source, 1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("filler", [0, -5, inf, -inf, nan])
 def test_padding_changes_nothing(filler):
     def run(cost, source, target):

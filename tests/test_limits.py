@@ -75,7 +75,7 @@ def test_sources_that_go_short():
     close(solve(problem).plan, [[0, 2.5], [2, 0]], 1e-7)
 
 
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("form", ["dense", *(pytest.param(form, marks=pytest.mark.slow) for form in FORMS[1:])])
 @pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.slow)])
 def test_against_a_conic_solver(form, dtype):
     for seed in range(8):

@@ -265,6 +265,7 @@ def test_an_unbalanced_divergence_is_its_definition_at_the_plans_of_ott(monkeypa
     close((value, gradients), expected, 1e-7)
 
 
+@pytest.mark.slow
 def test_a_point_may_be_split_in_two():
     x, y = X[[0, 1, 2, 3, 4, 0, 1]], X[:5]
     target = SOURCE[:5] + np.pad(SOURCE[5:], (0, 3))

@@ -24,6 +24,7 @@ def test_jvp_against_differences(regime):
     close(tangent(numbers, direction, problem)[unique(regime)], expected[unique(regime)])
 
 
+@pytest.mark.slow
 def test_jacfwd_of_jacfwd_gives_the_objectives_hessian():
     hessian = jax.jacfwd(jax.jacfwd(lambda cost: solve(base(cost=cost), autodiff="forward").objective))
     close(jax.jit(hessian)(BASE["cost"])[0, 0, 0], [-0.030064, 0.030064, 0])
