@@ -269,7 +269,7 @@ def test_an_unbalanced_divergence_is_its_definition_at_the_plans_of_ott(monkeypa
 def test_a_point_may_be_split_in_two():
     x, y = X[[0, 1, 2, 3, 4, 0, 1]], X[:5]
     target = SOURCE[:5] + np.pad(SOURCE[5:], (0, 3))
-    close(divergence(squared_distance, x, y, SOURCE, target, epsilon=0.5, gamma=3.0).value, 0, 1e-9)
+    close(ours(x, y, SOURCE, target, 3.0)[0][0], 0, 1e-9)
 
 
 @pytest.mark.parametrize("gamma", [inf, 3.0, 0.0])
