@@ -144,7 +144,7 @@ def _masses(problem: Problem, *uniform: bool) -> list[Array]:
     masses[1] *= jnp.where(agree & (problem.gamma == jnp.inf), supply / jnp.where(agree, demand, 1), 1)
     # Exact totals can only move together, so a change of one alone has no derivative of its own. It counts as half a
     # change of both, which keeps the gradient 0 at equal inputs. The values stay as they are.
-    logs = [_log(mass.sum()) for mass in masses]
+    logs = [_log(mass.sum(where=mass > 0)) for mass in masses]
     excess = jnp.where(problem.gamma == jnp.inf, logs[0] - logs[1], 0) / 2
     excess -= lax.stop_gradient(excess)
     return [masses[0] * jnp.exp(-excess), masses[1] * jnp.exp(excess)]
