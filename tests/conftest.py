@@ -21,7 +21,7 @@ def pytest_configure(config):
     if hasattr(config, "cache"):
         for name, value in (
             ("jax_compilation_cache_dir", str(config.cache.mkdir("jax"))),
-            ("jax_persistent_cache_min_compile_time_secs", 0.2),
+            ("jax_persistent_cache_min_compile_time_secs", 0),
         ):
             jax.config.update(name, value)
             os.environ[name.upper()] = str(value)

@@ -1,15 +1,19 @@
-"""Problems, directions and finite differences for the tests of derivatives."""
+"""Problems, finite differences and an unrolled loop, for the tests of derivatives."""
 
 import dataclasses
+import functools
+import types
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from support import dense, effective_cost, in_form, inf, random_problem
+from support import close, dense, effective_cost, in_form, inf, random_problem
 
 import jzot
 
-FIELDS = ["objective", "transport_cost", "source_marginal", "target_marginal", "source_potential", "target_potential"]
+PRIMAL_FIELDS = "plan", "objective", "transport_cost", "source_marginal", "target_marginal"
+# The potentials' derivatives have a rule of their own, which is a third of the program.
+FIELDS = *PRIMAL_FIELDS, "source_potential", "target_potential"
 
 
 def _two_components(m, n, gamma):
@@ -31,7 +35,7 @@ REGIMES = {
 
 def unique(regime):
     """Which of the probes have one right value. Each balanced component's potentials are free to shift."""
-    return np.s_[:-2] if regime == "two balanced components" else np.s_[:]
+    return np.s_[: len(PRIMAL_FIELDS)] if regime == "two balanced components" else np.s_[:]
 
 
 def split(problem):
@@ -40,10 +44,10 @@ def split(problem):
     return {name: value for name, value in given.items() if value is not None and name != "allowed"}, problem
 
 
-def probes(numbers, problem, form="dense", **options):
+def probes(numbers, problem, form="dense", fields=FIELDS, **options):
     """One fixed projection of each field that describes the optimum."""
     solution = jzot.solve(in_form(problem.replace(**numbers), form), tol=1e-13, **options)
-    fields = [dense(solution.plan)] + [getattr(solution, name) for name in FIELDS]
+    fields = [dense(getattr(solution, name)) for name in fields]
     weights = [np.cos(np.arange(field.size)).reshape(field.shape) / field.size**0.5 for field in fields]
     return jnp.stack([jnp.sum(jnp.where(x == -inf, 0, x) * w) for x, w in zip(fields, weights, strict=True)])
 
@@ -74,14 +78,51 @@ def slope(function, x, direction, step=1e-4):
     return jax.tree.map(lambda a, b, c, d: (8 * (b - c) - (a - d)) / (12 * step), at(2), at(1), at(-1), at(-2))
 
 
-def unrolled_plan(problem, sweeps=300):
-    """The paper's Algorithm 2, written apart from the library, for JAX to differentiate step by step."""
-    cost = effective_cost(problem, jnp)
-    kernel = jnp.where(jnp.isfinite(cost), jnp.exp(-jnp.where(jnp.isfinite(cost), cost, 0) / problem.epsilon), 0)
+@functools.partial(jax.jit, static_argnames=("form", "fields", "method"))
+def pulled_back(numbers, problem, cotangent, **options):
+    """The probes and a gradient, from one compilation."""
+    values, pull_back = jax.vjp(lambda numbers: probes(numbers, problem, **options), numbers)
+    return values, pull_back(cotangent)[0]
+
+
+def check_every_number(problem, checked=np.s_[:], step=1e-4, fields=FIELDS, **options):
+    """Each probe's gradient in each of the problem's numbers, against differences."""
+    (numbers, problem), cotangents = split(problem), np.eye(len(fields))[checked]
+    run = functools.partial(pulled_back, problem=problem, fields=fields, **options)
+    gradients = [run(numbers, cotangent=cotangent)[1] for cotangent in cotangents]
+    for name in numbers:
+        direction = direction_for(problem, [name])
+        expected = slope(lambda numbers: run(numbers, cotangent=0 * cotangents[0])[0], numbers, direction, step)
+        close(np.array([inner(gradient, direction) for gradient in gradients]), expected[checked])
+
+
+def unrolled(problem, sweeps=300):
+    """The paper's Algorithm 2, written apart from the library, for JAX to differentiate step by step.
+
+    It stands in for `solve` on a mild dense problem without limits.
+    """
+    cost, epsilon = effective_cost(problem, jnp), problem.epsilon
+    allowed = jnp.isfinite(cost)
+    kernel = jnp.where(allowed, jnp.exp(-jnp.where(allowed, cost, 0) / epsilon), 0)
+    sides = (problem.source, problem.source_gamma), (problem.target, problem.gamma)
+
+    def scaling(sums, mass, gamma):
+        return (mass / sums) ** (1 - 1 / (1 + gamma))
 
     def sweep(d2, _):
-        d1 = problem.source / (kernel @ d2)
-        return (problem.target / (d1 @ kernel)) ** (problem.gamma / (1 + problem.gamma)), None
+        return scaling(scaling(kernel @ d2, *sides[0]) @ kernel, *sides[1]), None
+
+    def penalty(total, mass, gamma):
+        return jnp.where(gamma == inf, 0, gamma) * jnp.sum(total * jnp.log(total / mass) - total + mass)
 
     d2, _ = jax.lax.scan(sweep, jnp.ones(problem.shape[1]), length=sweeps)
-    return (problem.source / (kernel @ d2))[:, None] * kernel * d2[None, :]
+    d1 = scaling(kernel @ d2, *sides[0])
+    plan = d1[:, None] * kernel * d2[None, :]
+    rows, columns = plan.sum(1), plan.sum(0)
+    entropic = rows @ jnp.log(d1) + columns @ jnp.log(d2) - plan.sum()
+    return types.SimpleNamespace(
+        plan=plan,
+        objective=epsilon * (entropic + penalty(rows, *sides[0]) + penalty(columns, *sides[1])),
+        transport_cost=jnp.vdot(plan, jnp.where(allowed, problem.cost, 0)),
+        target_potential=epsilon * jnp.log(d2),
+    )

@@ -1,6 +1,5 @@
 """Problems and independent checks that the tests share. Most have one shape, so that they compile once."""
 
-import cvxpy
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -106,6 +105,8 @@ def violation(problem, solution):
 
 def convex_solution(problem):
     """The plan and the objective, by CVXPY."""
+    import cvxpy  # takes seconds, which the tests' own processes would each pay
+
     cost, epsilon = effective_cost(problem), float(problem.epsilon)
     rows, columns = np.nonzero(np.isfinite(cost))
     flow = cvxpy.Variable(len(rows), nonneg=True)

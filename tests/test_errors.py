@@ -103,6 +103,7 @@ def test_bad_values_are_named(changes, message, status, method):
         solve(base(**FULL | changes), method=method)
 
 
+@pytest.mark.slow
 def test_bad_values_spoil_only_their_own_member_and_at_once():
     batch = stack([base(**FULL)] + [base(**FULL | changes) for changes, _, _ in FAULTS])
     assert "callback" not in jax.jit(jax.vmap(solve)).lower(batch).as_text()
@@ -142,6 +143,7 @@ def test_an_objective_beyond_the_dtype_is_no_success(float32):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.slow
 def test_every_loop_ends_on_extreme_input_and_success_means_finite(dtype):
     rng, limits = np.random.default_rng(0), np.finfo(dtype)
     extremes = np.array([0, limits.tiny, 1e-20, 1, 1, 1, 1e20, limits.max], dtype)

@@ -66,7 +66,11 @@ def test_example(script, tmp_path):
         ("charging.py", "--shrink=30", r"\| none \|"),
         ("training.py", "--shrink=50 --only=divergence --epsilons=0.5", r"\| epsilon 0.5 std \|.* times"),
         ("training.py", "--shrink=50 --only=sweep", r"\| 512 dimensions \|.* times"),
-        ("stress_derivatives.py", "clouds --problems=4 --dtypes=float32", r"float32 \| 4, 0, 0( \| [1-4], \d, 0){2}"),
+        (
+            "stress_derivatives.py",
+            "clustered_clouds --problems=4 --dtypes=float32",
+            r"float32 \| 4, 0, 0( \| [1-4], \d, 0){2}",
+        ),
         ("stress.py", "bands --problems=4", r"\| bands \| float64 \| 2 \| 0 \| 0 \| 0 \|"),
         ("first_call.py", "--measure jzot solve", rf"^{NUMBER}$"),
     ],

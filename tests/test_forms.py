@@ -1,12 +1,10 @@
 """One contract for dense, sparse and pairwise costs."""
 
-import functools
-
 import jax
 import numpy as np
 import pytest
 import workloads
-from derivatives import REGIMES, direction_for, inner, probes, slope, split, unique
+from derivatives import REGIMES, slope
 from support import (
     FORMS,
     METHODS,
@@ -80,18 +78,6 @@ def test_faults_are_named_or_get_a_status(form):
     assert batch.status.tolist() == [Status.CONVERGED, Status.INVALID_INPUT, Status.INFEASIBLE]
     close(dense(batch.plan)[0], solve(good).plan, 1e-12)
     assert np.isnan(dense(batch.plan)[1:]).all()
-
-
-@pytest.mark.slow
-def test_derivatives(form):
-    function = jax.jit(functools.partial(probes, form=form))
-    jacobian = jax.jit(jax.jacrev(function))
-    for regime, build in REGIMES.items():
-        numbers, problem = split(build(7, 5))
-        direction = direction_for(problem, numbers)
-        expected = slope(functools.partial(function, problem=problem), numbers, direction)
-        got = jax.vmap(inner, (0, None))(jacobian(numbers, problem), direction)
-        close(got[unique(regime)], expected[unique(regime)])
 
 
 @pytest.mark.parametrize("n", [5, 70])

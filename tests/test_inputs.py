@@ -54,6 +54,7 @@ def test_large_integers_do_not_wrap_in_32_bits(float32):
         (jnp.bfloat16, jnp.bfloat16, np.float32),
     ],
 )
+@pytest.mark.slow
 def test_the_widest_float_decides(cost, masses, expected):
     with jax.numpy_dtype_promotion("strict"):
         solution = solve(small(COST.astype(cost), SOURCE.astype(masses), TARGET.astype(masses), epsilon=np.float64(1)))
@@ -122,6 +123,7 @@ def test_masses_and_costs_of_any_magnitude(dtype, scale):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("distance", [200, 1e4, 1e6])
+@pytest.mark.slow
 def test_a_distant_target_is_served(dtype, method, distance):
     near = random_problem(balanced=True, cost=np.arange(35).reshape(7, 5) % 4 / 4)
     far = near.replace(cost=near.cost + np.array([[0, 0, distance, 0, 0]]))

@@ -1,8 +1,11 @@
 """Small inputs whose answers come from an independent float64 Newton solver."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
+from derivatives import unrolled
 from support import BASE, BASE_PLAN, METHODS, SWAP, base, close, inf, nan, small
 
 import jzot
@@ -91,25 +94,27 @@ def test_an_infeasible_mask_never_converges(problem, method):
     close(solution.plan.sum(1), problem.source, 1e-14)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("filler", [0, -5, inf, -inf, nan])
-def test_padding_changes_nothing(filler):
-    def run(cost, source, target):
+def test_padding_changes_nothing():
+    @functools.partial(jax.jit, static_argnums=0)
+    def run(solver, cost, source, target):
         def loss(*arrays):
-            solution = solve(small(*arrays))
-            return solution.objective + solution.plan[0, 0] + solution.transport_cost, solution
+            solution = solver(small(*arrays))
+            return solution.objective + solution.plan[0, 0] + solution.transport_cost, (
+                solution.plan,
+                solution.objective,
+            )
 
         return jax.grad(loss, (0, 1, 2), has_aux=True)(cost, source, target)
 
-    gradients, solution = run(BASE["cost"], BASE["source"], BASE["target"])
-    padded = (
-        np.pad(BASE["cost"], (0, 1), constant_values=filler),
-        np.pad(BASE["source"], (0, 1)),
-        np.pad(BASE["target"], (0, 1)),
+    gradients, (_, objective) = run(unrolled, BASE["cost"], BASE["source"], BASE["target"])
+    masses, precisely = (
+        [np.pad(BASE[side], (0, 1)) for side in ("source", "target")],
+        functools.partial(solve, tol=1e-12),
     )
-    padded_gradients, padded_solution = run(*padded)
-    close((padded_solution.plan, padded_solution.objective), (np.pad(BASE_PLAN, (0, 1)), solution.objective))
-    close(padded_gradients, tuple(np.pad(gradient, (0, 1)) for gradient in gradients), 1e-9)
+    for filler in (0, -5, inf, -inf, nan):
+        found, results = run(precisely, np.pad(BASE["cost"], (0, 1), constant_values=filler), *masses)
+        close(results, (np.pad(BASE_PLAN, (0, 1)), objective))
+        close(found, tuple(np.pad(gradient, (0, 1)) for gradient in gradients), 1e-9)
 
 
 def test_gradient_of_the_objective():

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.special
+from derivatives import unrolled
 from flax import nnx
 from jax.experimental import hijax
 from jax.extend.core import Primitive
@@ -38,7 +39,7 @@ def problem_of(cost_fn, x=X):
 
 
 def dense_solution(cost_fn, x=X):
-    return solve(small(stored(cost_fn, x), SOURCE, TARGET))
+    return unrolled(small(stored(cost_fn, x), SOURCE, TARGET))
 
 
 def _total(problem):
@@ -94,7 +95,7 @@ def compilations():
 
 def test_a_changed_python_scalar_changes_the_answer_and_compiles_nothing(monkeypatch, compilations):
     problem, squares = problem_of(scaled), ((X[:, None] - Y[None]) ** 2).sum(-1)
-    expected = solve(small(3 * squares, SOURCE, TARGET))
+    expected = unrolled(small(3 * squares, SOURCE, TARGET))
     first = solve(problem)
     before = np.asarray(first.plan.todense())
     monkeypatch.setitem(globals(), "SCALE", 3.0)
@@ -326,17 +327,19 @@ def test_padding_takes_any_filler():
 @pytest.mark.slow
 @pytest.mark.parametrize("filler", [0, nan])
 def test_points_that_cost_fn_forbids_spoil_no_gradient(filler):
-    def loss(weights, x, y):
-        def cost_fn(x, y):
-            return jnp.where(x[1] & y[1], jnp.linalg.norm((x[0] - y[0]) @ weights), jnp.inf)
+    def distance(weights, x, y):
+        return jnp.linalg.norm((x - y) @ weights)
 
-        cost = Pairwise(cost_fn, x, y)
-        problem = small(cost, np.ones(cost.shape[0]), np.ones(cost.shape[1]), source_gamma=1)
-        return solve(problem).transport_cost + cost_scale(cost)
+    def loss(weights):
+        x, y = ((np.r_[np.full((1, 3), filler), points], np.arange(len(points) + 1) > 0) for points in (X, Y))
+        cost = Pairwise(lambda x, y: jnp.where(x[1] & y[1], distance(weights, x[0], y[0]), jnp.inf), x, y)
+        return solve(small(cost, np.ones(6), np.ones(5), source_gamma=1)).transport_cost + cost_scale(cost)
 
-    x, y = ((np.r_[np.full((1, 3), filler), points], np.arange(len(points) + 1) > 0) for points in (X, Y))
-    real = jax.tree.map(lambda leaf: leaf[1:], (x, y))
-    close(jax.value_and_grad(loss)(W, x, y), jax.value_and_grad(loss)(W, *real), 1e-7)
+    def without_them(weights):
+        cost = stored(functools.partial(distance, weights))
+        return unrolled(small(cost, np.ones(5), np.ones(4), source_gamma=1)).transport_cost + cost.std()
+
+    close(jax.value_and_grad(loss)(W), jax.jit(jax.value_and_grad(without_them))(W), 1e-7)
 
 
 @pytest.mark.parametrize("wrap", [lambda function: function, jax.jit, lambda f: jax.checkpoint(jax.jit(f))])

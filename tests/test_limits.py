@@ -6,10 +6,9 @@ import families
 import jax
 import numpy as np
 import pytest
-from derivatives import direction_for, inner, probes, slope, split
+from derivatives import FIELDS, PRIMAL_FIELDS, check_every_number, pulled_back, slope, split
 from support import (
     BASE,
-    FORMS,
     base,
     close,
     convex_solution,
@@ -75,8 +74,15 @@ def test_sources_that_go_short():
     close(solve(problem).plan, [[0, 2.5], [2, 0]], 1e-7)
 
 
-@pytest.mark.parametrize("form", ["dense", *(pytest.param(form, marks=pytest.mark.slow) for form in FORMS[1:])])
-@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("form", "dtype"),
+    [
+        ("dense", np.float64),
+        pytest.param("dense", np.float32, marks=pytest.mark.slow),
+        pytest.param("sparse", np.float32, marks=pytest.mark.slow),
+        pytest.param("pairwise", np.float64, marks=pytest.mark.slow),
+    ],
+)
 def test_against_a_conic_solver(form, dtype):
     for seed in range(8):
         problem = limited(seed, one_capacity=form == "pairwise")
@@ -104,16 +110,10 @@ def test_the_c_update_refuses_a_pair_capacity():
 @pytest.mark.slow
 @pytest.mark.parametrize(("form", "pairs"), [("dense", True), ("dense", False), ("sparse", True), ("pairwise", True)])
 def test_derivatives_in_every_number(form, pairs):
-    function = jax.jit(functools.partial(probes, form=form))
-    jacobian = jax.jit(jax.jacrev(function))
     for seed in range(3):
         problem = limited(seed, one_capacity=form == "pairwise")
-        numbers, problem = split(problem if pairs else problem.replace(pair_capacity=None))
-        derivatives = jacobian(numbers, problem)
-        for name in numbers:
-            direction = direction_for(problem, [name])
-            expected = slope(functools.partial(function, problem=problem), numbers, direction, step=1e-5)
-            close(jax.vmap(inner, (0, None))(derivatives, direction), expected)
+        options = {"form": form, "fields": FIELDS if form == "dense" else PRIMAL_FIELDS, "step": 1e-5}
+        check_every_number(problem if pairs else problem.replace(pair_capacity=None), **options)
 
 
 @pytest.mark.slow
@@ -126,15 +126,17 @@ def test_first_and_second_derivatives_with_full_pairs_and_exact_totals():
         solution = solve(problem.replace(cost=problem.cost + t * direction, pair_capacity=1.2 + t), tol=1e-13)
         return (solution.plan * weights).sum() + solution.objective
 
-    first = jax.jit(jax.grad(loss))
-    close(first(0.0), slope(jax.jit(loss), 0.0, 1.0, step=1e-6), 1e-5)
-    close(jax.jit(jax.grad(first))(0.0), slope(first, 0.0, 1.0, step=1e-7), 1e-4)
+    run = jax.jit(lambda t: jax.jvp(jax.value_and_grad(loss), (t,), (1.0,)))
+    (_, first), (_, second) = run(0.0)
+    close(first, slope(lambda t: run(t)[0][0], 0.0, 1.0, step=1e-6), 1e-5)
+    close(second, slope(lambda t: run(t)[0][1], 0.0, 1.0, step=1e-7), 1e-4)
 
 
 @pytest.mark.slow
 def test_shadow_prices_have_their_signs_and_vanish_where_a_limit_is_idle():
     numbers, problem = split(limited(1))
-    prices = jax.jit(jax.grad(lambda numbers: solve(problem.replace(**numbers)).objective))(numbers)
+    objective = np.eye(len(FIELDS))[FIELDS.index("objective")]
+    _, prices = pulled_back(numbers, problem, cotangent=objective, fields=FIELDS, form="dense")
     solution = solve(problem)
     for name, amounts, sign in (
         ("pair_capacity", solution.plan, -1),

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from derivatives import unrolled
 from jax.sharding import AxisType, PartitionSpec
 from jax.tree_util import Partial
 from support import close, inf, small
@@ -30,7 +31,7 @@ def labelled(x, y, weights, stored=False):
 
 
 def loss(x, y, weights, stored=False):
-    solution = solve(labelled(x, y, weights, stored))
+    solution = (unrolled if stored else solve)(labelled(x, y, weights, stored))
     return solution.objective + jnp.sum((solution.plan @ y) ** 2) + jnp.sum((solution.plan.T @ x) ** 2)
 
 
@@ -44,7 +45,7 @@ def test_gradients_reach_the_points_and_the_closure():
 def test_a_batch_of_closures_returns_its_plans():
     weights = np.stack([WEIGHTS, WEIGHTS / 2])
     plans = jax.jit(jax.vmap(lambda weights: solve(labelled(X, Y, weights)).plan))(weights)
-    close(plans.todense()[1], solve(labelled(X, Y, weights[1], True)).plan, 1e-9)
+    close(plans.todense()[1], unrolled(labelled(X, Y, weights[1], True)).plan, 1e-9)
 
 
 def reductions(problem):

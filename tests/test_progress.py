@@ -22,6 +22,7 @@ def test_a_callback_gets_the_numbers():
     [jax.jit, jax.grad, lambda f: lambda epsilon: jax.vmap(f)(np.array([epsilon, 0.1]))],
     ids=["jit", "grad", "vmap"],
 )
+@pytest.mark.slow
 def test_one_bar_fills_for_each_call(run, capsys):
     function = run(lambda epsilon: solve(base(epsilon=epsilon), progress=True).transport_cost)
     for _ in range(2):

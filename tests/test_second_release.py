@@ -95,7 +95,8 @@ def test_a_plan_keeps_its_weights_and_knows_a_changed_function(load, monkeypatch
 )
 def test_problems_solve_to_their_solutions(load, name):
     problem, solution = load(f"{name} problem"), load(f"{name} solution")
-    again = jzot.solve(problem.replace(epsilon=1), init=solution.target_potential)
+    # Every method reads a problem the same way, and this one compiles soonest.
+    again = jzot.solve(problem.replace(epsilon=1), init=solution.target_potential, method="d-update")
     close((dense(again.plan), again.objective), (dense(solution.plan), solution.objective), 1e-4)
     assert "CONVERGED" in repr(solution)
 

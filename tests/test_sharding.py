@@ -1,5 +1,6 @@
 """Rows sharded over virtual devices. The number of devices is fixed at start-up, so they get their own process."""
 
+import functools
 import re
 import subprocess
 import sys
@@ -8,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from derivatives import slope
+from derivatives import slope, unrolled
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from support import close
 
 import jzot
 
@@ -25,9 +27,9 @@ def test_sharded_rows_stay_sharded(axes, form):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["plain", "limits"])
+@pytest.mark.parametrize("case", ["mapped", "mapped_with_limits"])
 def test_shard_map_with_its_default_checks(case):
-    in_own_process("mapped", case)
+    in_own_process(case)
 
 
 @pytest.mark.slow
@@ -85,33 +87,48 @@ def rows(axes, form):
     assert N <= max(sizes) <= N * N, exchanges
 
 
-def mapped(case):
-    """Each device has its own problems. Only some of their arguments differ, and the others are closed over."""
-    rng = np.random.default_rng(0)
-    n = 5 if case == "plain" else 260
-    costs, source, target = rng.random((2 * DEVICES, 6, n)), rng.random(6), rng.random(n)
-    limits = {} if case == "plain" else {"pair_capacity": 0.02, "source_gamma": 3, "source_capacity": 0.9}
+def spread(function):
+    """The gradient and the value of each member of a batch, of which each device has a part."""
     mesh, spec = jax.make_mesh((DEVICES,), ("batch",), (AxisType.Auto,)), PartitionSpec("batch")
 
-    def loss(cost, gamma):
-        solution = jzot.solve(jzot.Problem(cost, source, target, epsilon=0.05, gamma=gamma, **limits), tol=1e-13)
+    def total(batch):
+        values = jax.shard_map(jax.vmap(function), mesh=mesh, in_specs=spec, out_specs=spec)(batch)
+        return values.sum(), values
+
+    return jax.jit(jax.grad(total, has_aux=True))
+
+
+def mapped():
+    """Only some of the problems' arguments differ, and the others are closed over."""
+    rng, run = np.random.default_rng(0), functools.partial(jzot.solve, tol=1e-13)
+    costs, source, target = rng.random((2 * DEVICES, 6, 5)), rng.random(6), rng.random(5)
+
+    def loss(run, cost, gamma=2.0):
+        solution = run(jzot.Problem(cost, source, target, epsilon=0.05, gamma=gamma))
         return solution.transport_cost + solution.objective
 
-    def priced(scale):
+    def priced(run, scale):
         problem = jzot.Problem(costs[0], source * scale, target, epsilon=0.05, gamma=np.inf, source_gamma=3)
-        return jzot.solve(problem, tol=1e-13).target_potential[0]
+        return run(problem).target_potential[0]
 
-    for function, batch in (
-        (lambda cost: loss(cost, 2.0), costs),
-        (lambda gamma: loss(costs[0], gamma), 1.0 + np.arange(2 * DEVICES)),
-        (priced, 1.0 + np.arange(2 * DEVICES)),
-    )[: 3 if case == "plain" else 1]:
-        spread = jax.shard_map(jax.vmap(function), mesh=mesh, in_specs=spec, out_specs=spec)
-        total, gradient = jax.jit(jax.value_and_grad(lambda x, spread=spread: spread(x).sum()))(batch)
-        alone = jax.jit(function)
-        np.testing.assert_allclose(total, sum(map(alone, batch)), atol=1e-7)
-        for member, found, direction in zip(batch, np.asarray(gradient), rng.normal(size=batch.shape), strict=True):
-            np.testing.assert_allclose(np.vdot(found, direction), slope(alone, member, direction, 1e-5), atol=1e-7)
+    numbers = 1.0 + np.arange(2 * DEVICES)
+    for function, batch in ((loss, costs), (lambda run, gamma: loss(run, costs[0], gamma), numbers), (priced, numbers)):
+        expected = jax.jit(jax.vmap(jax.value_and_grad(functools.partial(function, unrolled))))(batch)
+        close(spread(functools.partial(function, run))(batch)[::-1], expected, 1e-7)
+
+
+def mapped_with_limits():
+    rng = np.random.default_rng(0)
+    costs, source, target = rng.random((2 * DEVICES, 6, 260)), rng.random(6), rng.random(260)
+    limits = {"pair_capacity": 0.02, "source_gamma": 3, "source_capacity": 0.9}
+
+    def loss(cost):
+        solution = jzot.solve(jzot.Problem(cost, source, target, epsilon=0.05, gamma=2, **limits), tol=1e-13)
+        return solution.transport_cost + solution.objective
+
+    alone, directions = jax.jit(loss), rng.normal(size=costs.shape)
+    for cost, direction, gradient, value in zip(costs, directions, *jax.device_get(spread(loss)(costs)), strict=True):
+        close((value, np.vdot(gradient, direction)), (alone(cost), slope(alone, cost, direction, 1e-5)), 1e-7)
 
 
 def collectives():

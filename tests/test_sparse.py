@@ -31,7 +31,6 @@ def test_a_prior_and_a_mask_per_pair():
         problem.replace(cost=cost)
 
 
-@pytest.mark.slow
 def test_padding_lets_patterns_share_a_batch():
     def padded(problem, filler):
         rows, columns = np.nonzero(np.asarray(problem.allowed))

@@ -1,13 +1,12 @@
 """A gamma for each target, and capacities."""
 
-import functools
 import itertools
 
 import jax
 import numpy as np
 import pytest
 import workloads
-from derivatives import direction_for, inner, probes, slope, split
+from derivatives import FIELDS, PRIMAL_FIELDS, check_every_number
 from support import FORMS, METHODS, close, convex_solution, dense, in_form, inf, random_problem, small, violation
 
 import jzot
@@ -27,7 +26,7 @@ PROBLEMS = {name: random_problem(balanced=True, **changes) for name, changes in 
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("form", "method"), [(f, METHODS[0]) for f in FORMS] + [("dense", m) for m in METHODS[1:]])
+@pytest.mark.parametrize(("form", "method"), list(zip(FORMS, METHODS, strict=True)))
 def test_cvxpy(form, method):
     for problem in PROBLEMS.values():
         solution, (plan, objective) = solve(in_form(problem, form), method=method), convex_solution(problem)
@@ -45,18 +44,17 @@ def wide():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "problems",
-    [PROBLEMS.values(), [wide()], [PROBLEMS["free and capped"].replace(gamma=gamma) for gamma in (0, 0.5, 20)]],
+    ("problems", "fields"),
+    [
+        (PROBLEMS.values(), FIELDS),
+        ([wide()], PRIMAL_FIELDS),
+        ([PROBLEMS["free and capped"].replace(gamma=gamma) for gamma in (0, 0.5, 20)], FIELDS),
+    ],
     ids=["direct", "matrix-free", "one gamma"],
 )
-def test_derivatives(problems):
-    jacobian = jax.jit(jax.jacrev(probes))
-    for numbers, problem in map(split, problems):
-        derivatives = jacobian(numbers, problem)
-        for name in numbers:
-            direction = direction_for(problem, [name])
-            expected = slope(functools.partial(probes, problem=problem), numbers, direction)
-            close(jax.vmap(inner, (0, None))(derivatives, direction), expected)
+def test_derivatives(problems, fields):
+    for problem in problems:
+        check_every_number(problem, fields=fields)
 
 
 @pytest.mark.slow

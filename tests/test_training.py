@@ -218,8 +218,8 @@ def test_nothing_is_stored_for_a_large_pairwise_cost(float32):
 
 
 @functools.partial(jax.value_and_grad, argnums=(0, 1, 2, 3), has_aux=True)
-def ours(x, y, source, target, gamma):
-    return divergence(squared_distance, x, y, source, target, epsilon=0.5, gamma=gamma)
+def ours(x, y, source, target, gamma, **options):
+    return divergence(squared_distance, x, y, source, target, epsilon=0.5, gamma=gamma, **options)
 
 
 @pytest.mark.slow
@@ -260,7 +260,7 @@ def test_an_unbalanced_divergence_is_its_definition_at_the_plans_of_ott(monkeypa
 
     with jax.numpy_rank_promotion("allow"):
         expected = jax.jit(jax.value_and_grad(definition, (0, 1, 2, 3)))(X, Y, SOURCE, target)
-    (value, converged), gradients = ours(X, Y, SOURCE, target, gamma)
+    (value, converged), gradients = ours(X, Y, SOURCE, target, gamma, **{"method": "d-update"} if streamed else {})
     assert converged
     close((value, gradients), expected, 1e-7)
 
@@ -275,7 +275,7 @@ def test_a_point_may_be_split_in_two():
 @pytest.mark.parametrize("gamma", [inf, 3.0, 0.0])
 @pytest.mark.slow
 def test_divergence_and_its_gradient_are_zero_for_equal_inputs(gamma):
-    (value, converged), gradients = ours(X, X, SOURCE, SOURCE, gamma)
+    (value, converged), gradients = ours(X, X[:5], np.pad(SOURCE[:5], (0, 2)), SOURCE[:5], gamma)
     assert converged
     close((value, gradients), (0, (0, 0, 0, 0)), 1e-7)
 
@@ -303,11 +303,15 @@ def test_divergence_has_the_derivatives_of_its_value_for_a_cost_that_is_not_symm
         def cost_fn(x, y):
             return s * natural(x, y) + jnp.sin(x[0] * y[1])
 
-        return divergence(cost_fn, s * X[:5], Y, epsilon=s, gamma=2 * s, tol=1e-12).value
+        return divergence(cost_fn, s * X[:5], Y, epsilon=s, gamma=2 * s, tol=1e-12, method="d-update").value
 
-    slope = jax.grad(value)
-    close(slope(1.0), (value(1 + 1e-5) - value(1 - 1e-5)) / 2e-5, 1e-7)
-    close(jax.grad(slope)(1.0), (slope(1 + 1e-5) - slope(1 - 1e-5)) / 2e-5, 1e-5)
+    def run(s):
+        (slope, found), curvature = jax.vjp(jax.grad(lambda s: (value(s),) * 2, has_aux=True), s)
+        return np.array([found, slope, *curvature((1.0, 0.0))])
+
+    found, differences = run(1.0), (run(1 + 1e-5) - run(1 - 1e-5)) / 2e-5
+    close(found[1], differences[0], 1e-7)
+    close(found[2], differences[1], 1e-5)
 
 
 @pytest.mark.slow
@@ -363,9 +367,17 @@ def test_divergence_takes_the_masses_that_solve_takes(float32):
 def test_a_divergence_that_has_lost_its_digits_has_not_converged(float32):
     x, y = np.random.default_rng(0).normal(size=(2, 30, 2))
     measure = jax.jit(lambda y, epsilon: divergence(squared_distance, x, y, epsilon=epsilon))
+
+    def transport(x, y, epsilon):
+        """Sinkhorn's iteration, in NumPy's float64."""
+        kernel, v = np.exp(-((x[:, None] - y[None]) ** 2).sum(-1) / epsilon) / 30, np.ones(30)
+        for _ in range(2000):
+            u = 1 / (kernel @ v)
+            v = 1 / (u @ kernel)
+        return epsilon * np.log(u * v).mean()
+
     for epsilon in 10.0 ** np.arange(-1, 10):
-        with jax.enable_x64(True):
-            expected = float(measure(y, epsilon).value)
+        expected = transport(x, y, epsilon) - (transport(x, x, epsilon) + transport(y, y, epsilon)) / 2
         value, converged = measure(y, epsilon)
         assert abs(value / expected - 1) < 0.01 if converged else epsilon > 100
         assert epsilon > 10 or measure(x, epsilon).converged

@@ -10,7 +10,7 @@ import workloads
 from families import draw
 from precise import Reference
 from sklearn.datasets import load_digits
-from support import FORMS, SWAP, close, in_dtype, in_form, inf, small
+from support import SWAP, close, in_dtype, in_form, inf, small
 
 from jzot import Problem, solve
 from jzot._derivatives import weak_links
@@ -61,8 +61,8 @@ def gradient(problem, name, field="transport_cost", form="dense"):
     [
         (np.float32, 0.05, "dense", 32),
         slow(np.float64, 0.02, "dense", 32),
-        slow(np.float32, 0.05, "dense", 70),
-        *(slow(np.float32, 0.05, form, 32) for form in FORMS[1:]),
+        slow(np.float32, 0.05, "sparse", 70),
+        slow(np.float32, 0.05, "pairwise", 32),
     ],
 )
 def test_the_gradient_in_the_masses_is_right_or_seldom_nan(dtype, epsilon, form, n):
@@ -77,9 +77,7 @@ def test_the_gradient_in_the_masses_is_right_or_seldom_nan(dtype, epsilon, form,
     assert sum(finite) >= 4
 
 
-@pytest.mark.parametrize(
-    ("dtype", "autodiff"), [(np.float32, "reverse"), slow(np.float32, "forward"), slow(np.float64, "reverse")]
-)
+@pytest.mark.parametrize(("dtype", "autodiff"), [(np.float32, "reverse"), slow(np.float64, "forward")])
 def test_mass_crosses_a_weak_link_whole(dtype, autodiff):
     @jax.jit
     @(jax.grad if autodiff == "reverse" else jax.jacfwd)
@@ -125,17 +123,15 @@ def test_the_objectives_gradient_under_a_huge_gamma():
     for gamma in (1e3, 1e4, 1e5, 1e6, 1e7):
         problem = in_dtype(Problem(**workloads.clouds(30, 20, 0.5, gamma)), np.float32)
         wide = jax.tree.map(lambda leaf: leaf.astype(float) if leaf.dtype == np.float32 else leaf, problem)
-        found, expected = (gradient(each, "source", "objective")[0] for each in (problem, wide))
+        found, expected = gradient(problem, "source", "objective")[0], solve(wide).source_potential
         assert right_or_nan(found, expected) and (gamma > 1e4 or np.isfinite(found).all())
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", ["clustered_clouds", "all_limits"])
-def test_a_slice_of_the_stress_benchmark_for_derivatives(family):
-    kinds = stress_derivatives.KINDS[1:]
-    found = [
-        each for seed in range(4) for each in stress_derivatives.verdicts(draw(family, seed, np.float32), seed, kinds)
-    ]
+def test_a_slice_of_the_stress_benchmark_for_derivatives():
+    """With limits. Clustered clouds are in the benchmark's own trial run."""
+    kinds, problems = stress_derivatives.KINDS[1:], [draw("all_limits", seed, np.float32) for seed in range(4)]
+    found = [each for seed in range(4) for each in stress_derivatives.verdicts(problems[seed], seed, kinds)]
     assert "right" in found and "wrong" not in found
 
 

@@ -52,15 +52,21 @@ def gradient(problem, weights):
     return jax.grad(loss)(problem.cost.values)
 
 
+def by_a_direct_solve(problem, weights):
+    """The gradients in the cost and, up to a constant, in the targets."""
+    plan, rows, columns = map(np.asarray, (solve(problem).plan.values, problem.cost.rows, problem.cost.cols))
+    pairs, n = np.arange(len(plan)), len(problem.source)
+    ends = scipy.sparse.csc_array((np.ones(2 * len(plan)), (np.r_[pairs, pairs], np.r_[rows, n + columns])))[:, 1:]
+    potentials = scipy.sparse.linalg.spsolve((ends.T @ (plan[:, None] * ends)).tocsc(), ends.T @ (plan * weights))
+    return plan * (ends @ potentials - weights) / problem.epsilon, potentials[n - 1 :]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("n", "epsilon"), [(2000, 0.1), (2000, 0.01), (20_000, 0.1)])
 def test_gradients_against_a_direct_solve(n, epsilon):
     problem = band(n, epsilon, shuffled=True)
-    plan, rows, columns = map(np.asarray, (solve(problem).plan.values, problem.cost.rows, problem.cost.cols))
-    weights, pairs = np.random.default_rng(0).normal(size=len(plan)), np.arange(len(plan))
-    ends = scipy.sparse.csc_array((np.ones(2 * len(plan)), (np.r_[pairs, pairs], np.r_[rows, n + columns])))[:, 1:]
-    potentials = scipy.sparse.linalg.spsolve((ends.T @ (plan[:, None] * ends)).tocsc(), ends.T @ (plan * weights))
-    expected = plan * (ends @ potentials - weights) / epsilon
+    weights = np.random.default_rng(0).normal(size=len(problem.cost.values))
+    expected, _ = by_a_direct_solve(problem, weights)
     assert abs(gradient(problem, weights) - expected).sum() < 1e-5 * abs(expected).sum()
 
 
@@ -73,8 +79,8 @@ def test_the_gradient_in_the_masses_of_a_long_window_keeps_its_digits_in_float32
     def in_masses(problem, weights):
         return jax.grad(lambda target: solve(problem.replace(target=target)).plan.values @ weights)(problem.target)
 
-    got, expected = in_masses(*in_dtype((problem, weights), np.float32)), in_masses(problem, weights)
-    assert got.dtype == np.float32 and np.linalg.norm(got - expected) < 0.02 * np.linalg.norm(expected)
+    got, (_, expected) = in_masses(*in_dtype((problem, weights), np.float32)), by_a_direct_solve(problem, weights)
+    assert got.dtype == np.float32 and np.std(got - expected) < 0.02 * np.std(expected)
 
 
 def _window(x, y):
@@ -95,12 +101,7 @@ def test_the_other_forms_are_preconditioned_too(form):
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize(
     "family",
-    [
-        name
-        if name in ("thin_masks", "bands", "tied_costs", "many_decades", "both_relaxed")
-        else pytest.param(name, marks=pytest.mark.slow)
-        for name in FAMILIES
-    ],
+    [name if name in ("thin_masks", "bands") else pytest.param(name, marks=pytest.mark.slow) for name in FAMILIES],
 )
 def test_a_slice_of_the_stress_benchmark(family, dtype):
     verdicts = {stress.judge(family, seed, dtype)[0] for seed in range(25)}

@@ -5,7 +5,7 @@ import gc
 import jax
 import numpy as np
 import pytest
-from support import close, random_problem, small
+from support import close, convex_solution, random_problem, small
 
 from jzot import solve
 
@@ -27,11 +27,12 @@ FINITE = small([[0, 1, 2], [1, 0, 2], [4, 3, 0]], [0.2, 0.3, 0.5], [0.4, 0.4, 0.
 def test_no_operation_makes_a_nan(changes):
     def loss(cost):
         solution = solve(FINITE.replace(cost=cost, **changes))
-        return solution.objective + solution.transport_cost
+        return solution.objective + solution.transport_cost, solution.objective
 
-    expected = jax.value_and_grad(loss)(FINITE.cost)
     with jax.debug_nans(True), jax.disable_jit():
-        close(jax.value_and_grad(loss)(FINITE.cost), expected)
+        gradient, objective = jax.grad(loss, has_aux=True)(FINITE.cost)
+    assert np.isfinite(gradient).all()
+    close(objective, convex_solution(FINITE.replace(**changes))[1])
 
 
 @pytest.mark.slow

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from derivatives import unrolled
 from support import FORMS, close, in_form, random_problem
 
 from jzot import solve
@@ -30,9 +31,13 @@ def test_an_exported_solver_runs():
 @pytest.mark.slow
 @pytest.mark.parametrize(("form", "name"), [("dense", "cost"), ("pairwise", "target")])
 def test_a_symbolic_batch(form, name):
-    problem = in_form(random_problem(), form)
+    problem = random_problem(prior=None)
     value = getattr(problem, name)
-    batched = jax.vmap(jax.value_and_grad(lambda value: solve(problem.replace(**{name: value})).transport_cost))
+
+    def batched(run):
+        return jax.jit(jax.vmap(jax.value_and_grad(lambda value: run(problem.replace(**{name: value})).transport_cost)))
+
     kind = jax.ShapeDtypeStruct((*jax.export.symbolic_shape("batch"), *value.shape), value.dtype)
+    exported = jax.export.export(batched(lambda problem: solve(in_form(problem, form), tol=1e-12)))(kind)
     values = np.stack([value, 2 * value, value / 2])
-    close(jax.export.export(jax.jit(batched))(kind).call(values), batched(values), 1e-8)
+    close(exported.call(values), batched(unrolled)(values), 1e-8)

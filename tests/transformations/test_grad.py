@@ -1,47 +1,37 @@
 """First derivatives in reverse mode, against finite differences and an unrolled loop."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import workloads
-from derivatives import REGIMES, direction_for, inner, probes, slope, split, unique, unrolled_plan
-from support import BASE, METHODS, SWAP, base, close, in_dtype, inf, nan, random_problem, small
+from derivatives import FIELDS, REGIMES, check_every_number, pulled_back, slope, split, unique, unrolled
+from support import BASE, SWAP, base, close, in_dtype, inf, nan, random_problem, small
 
 from jzot import Problem, solve
 
-jacobian = jax.jit(jax.jacrev(probes), static_argnames="method")
-
 
 @pytest.mark.parametrize(
-    ("method", "shape"),
+    ("form", "method", "shape"),
     [
-        (METHODS[0], (7, 5)),
-        *(
-            pytest.param(*case, marks=pytest.mark.slow)
-            for case in [(METHODS[1], (7, 5)), (METHODS[2], (7, 5)), (METHODS[0], (90, 70))]
-        ),
+        ("dense", "accelerated", (7, 5)),
+        pytest.param("dense", "accelerated", (90, 70), marks=pytest.mark.slow),
+        pytest.param("sparse", "c-update", (7, 5), marks=pytest.mark.slow),
+        pytest.param("pairwise", "d-update", (7, 5), marks=pytest.mark.slow),
     ],
     ids=str,
 )
 @pytest.mark.parametrize("regime", REGIMES)
-def test_every_field_in_every_number(regime, method, shape):
-    numbers, problem = split(REGIMES[regime](*shape))
-    derivatives = jacobian(numbers, problem, method=method)
-    for name in numbers:
-        direction = direction_for(problem, [name])
-        expected = slope(functools.partial(probes, problem=problem), numbers, direction)
-        close(jax.vmap(inner, (0, None))(derivatives, direction)[unique(regime)], expected[unique(regime)])
+def test_every_field_in_every_number(regime, form, method, shape):
+    check_every_number(REGIMES[regime](*shape), unique(regime), form=form, method=method)
 
 
 def test_against_an_unrolled_loop():
     numbers, problem = split(random_problem())
     del numbers["source_gamma"]
     gradients = [
-        jax.jit(jax.grad(lambda numbers, plan=plan: jnp.sin(plan(problem.replace(**numbers))).sum()))(numbers)
-        for plan in (lambda problem: solve(problem).plan, unrolled_plan)
+        jax.jit(jax.grad(lambda numbers, run=run: jnp.sin(run(problem.replace(**numbers)).plan).sum()))(numbers)
+        for run in (solve, unrolled)
     ]
     close(*gradients, 1e-7)
 
@@ -52,10 +42,12 @@ def test_forbidden_pairs_and_zero_masses_get_exactly_zero(filler):
     source, target = problem.source.at[3].set(0), problem.target.at[4].set(0)
     unused = ~problem.allowed | (source == 0)[:, None] | (target == 0)[None, :]
     filled = {name: np.where(unused, filler, getattr(problem, name)) for name in ("cost", "prior")}
-    derivatives = jacobian(*split(problem.replace(source=source, target=target, **filled)), method="accelerated")
-    assert all(np.isfinite(leaf).all() for leaf in derivatives.values())
-    close([derivatives["cost"][:, unused], derivatives["prior"][:, unused]], (0, 0), 0)
-    close([derivatives["source"][:, 3], derivatives["target"][:, 4]], (0, 0), 0)
+    padded = split(problem.replace(source=source, target=target, **filled))
+    for cotangent in np.eye(len(FIELDS)):
+        _, gradient = pulled_back(*padded, cotangent=cotangent, fields=FIELDS, form="dense", method="accelerated")
+        assert all(np.isfinite(leaf).all() for leaf in gradient.values())
+        close([gradient["cost"][unused], gradient["prior"][unused], gradient["source"][3]], (0, 0, 0), 0)
+        assert gradient["target"][4] == 0
 
 
 @jax.jit

@@ -1,30 +1,35 @@
 """Higher derivatives, which are implicit too."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from derivatives import REGIMES, direction_for, probes, slope, split, unique, unrolled_plan
+from derivatives import FIELDS, PRIMAL_FIELDS, REGIMES, direction_for, probes, slope, split, unique, unrolled
 from support import close, random_problem
 
 from jzot import solve
 
 
-def along(t, numbers, direction, problem):
-    return probes(jax.tree.map(lambda x, d: x + t * d, numbers, direction), problem)
+@functools.partial(jax.jit, static_argnames="fields")
+def first_and_second(t, numbers, direction, problem, fields):
+    def along(t):
+        return probes(jax.tree.map(lambda x, d: x + t * d, numbers, direction), problem, fields=fields)
 
-
-first, second = jax.jit(jax.jacrev(along)), jax.jit(jax.hessian(along))
+    return jax.jvp(jax.jacrev(along), (t,), (1.0,))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("shape", [(7, 5), (90, 70)])
+@pytest.mark.parametrize(
+    ("shape", "fields"), [((7, 5), FIELDS), ((90, 70), PRIMAL_FIELDS)], ids=["direct", "iterative"]
+)
 @pytest.mark.parametrize("regime", REGIMES)
-def test_every_field_against_differences_of_the_gradient(regime, shape):
+def test_the_fields_against_differences_of_the_gradient(regime, shape, fields):
     numbers, problem = split(REGIMES[regime](*shape))
-    arguments = numbers, direction_for(problem, numbers), problem
-    expected = slope(lambda t: first(t, *arguments), 0.0, 1.0)
-    close(second(0.0, *arguments)[unique(regime)], expected[unique(regime)])
+    arguments = numbers, direction_for(problem, numbers), problem, fields
+    expected = slope(lambda t: first_and_second(t, *arguments)[0], 0.0, 1.0)
+    close(first_and_second(0.0, *arguments)[1][unique(regime)], expected[unique(regime)])
 
 
 @pytest.mark.slow
@@ -32,12 +37,12 @@ def test_every_field_against_differences_of_the_gradient(regime, shape):
 def test_nested_derivatives_against_an_unrolled_loop(nesting):
     problem, direction = random_problem(), np.random.default_rng(0).normal(size=(7, 5)) / 3
 
-    def derivative(plan):
+    def derivative(run):
         def function(t):
-            return jnp.sin(plan(problem.replace(cost=problem.cost + t * direction))).sum()
+            return jnp.sin(run(problem.replace(cost=problem.cost + t * direction)).plan).sum()
 
         for transformation in nesting:
             function = transformation(function)
         return jax.jit(function)(0.0)
 
-    close(derivative(lambda problem: solve(problem).plan), derivative(unrolled_plan))
+    close(derivative(solve), derivative(unrolled))

@@ -43,6 +43,7 @@ def test_a_plain_mistake_is_named_before_compiling(caplog):
     assert "Compiling" not in caplog.text
 
 
+@pytest.mark.slow
 def test_every_parameter_may_be_traced():
     @jax.jit
     @chex.assert_max_traces(n=1)

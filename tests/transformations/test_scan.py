@@ -31,4 +31,5 @@ def test_gradient_through_a_chain_of_solves():
         return jax.lax.scan(step, (PROBLEM.target, np.zeros(5)), length=3)[1].sum()
 
     direction = np.random.default_rng(0).normal(size=(7, 5))
-    close(np.vdot(jax.jit(jax.grad(loss))(PROBLEM.cost), direction), slope(jax.jit(loss), PROBLEM.cost, direction))
+    run = jax.jit(jax.value_and_grad(loss))
+    close(np.vdot(run(PROBLEM.cost)[1], direction), slope(run, PROBLEM.cost, direction)[0])

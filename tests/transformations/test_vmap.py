@@ -43,6 +43,7 @@ def test_one_field_at_a_time(field, values):
     close(jax.vmap(plan)(np.array(values)), np.stack([plan(value) for value in values]), 1e-8)
 
 
+@pytest.mark.slow
 def test_each_member_has_its_own_status():
     solution = jax.vmap(lambda budget: solve(MEMBERS[0], max_iter=budget))(np.array([1, 100]))
     assert solution.status.tolist() == [Status.MAX_ITER, Status.CONVERGED] and solution.iterations[0] == 1
@@ -111,7 +112,7 @@ def test_the_gradient_of_a_batch_in_masses_and_limits_that_it_shares(mapped):
         return solution.transport_cost + solution.objective
 
     shared = {"source": problem.source, "pair_capacity": problem.pair_capacity, "gamma": 2.0}
-    whole = jax.jit(jax.grad(lambda shared: jax.vmap(loss, (None, 0))(shared, values).sum()))(shared)
+    run = jax.jit(jax.value_and_grad(lambda shared: jax.vmap(loss, (None, 0))(shared, values).sum()))
     step = 1e-5 * np.random.default_rng(0).normal(size=7)
-    total = jax.jit(lambda source: jax.vmap(loss, (None, 0))(shared | {"source": source}, values).sum())
-    close(whole["source"] @ step / (total(problem.source + step / 2) - total(problem.source - step / 2)), 1, 1e-3)
+    after, before = (run(shared | {"source": problem.source + change})[0] for change in (step / 2, -step / 2))
+    close(run(shared)[1]["source"] @ step / (after - before), 1, 1e-3)
