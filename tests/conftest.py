@@ -1,3 +1,4 @@
+import gc
 import os
 import pathlib
 
@@ -11,6 +12,7 @@ if jax.__version__.startswith("0.10."):
     QUICK_TO_COMPILE += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK_TO_COMPILE)
 
+gc.set_threshold(100_000)  # tracing makes millions of objects, and few cycles
 matplotlib.use("Agg")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

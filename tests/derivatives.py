@@ -88,11 +88,11 @@ def pulled_back(numbers, problem, cotangent, **options):
 def check_every_number(problem, checked=np.s_[:], step=1e-4, fields=FIELDS, **options):
     """Each probe's gradient in each of the problem's numbers, against differences."""
     (numbers, problem), cotangents = split(problem), np.eye(len(fields))[checked]
-    run = functools.partial(pulled_back, problem=problem, fields=fields, **options)
-    gradients = [run(numbers, cotangent=cotangent)[1] for cotangent in cotangents]
+    run = functools.partial(pulled_back, fields=fields, **options)
+    gradients = [run(numbers, problem, cotangent)[1] for cotangent in cotangents]
     for name in numbers:
         direction = direction_for(problem, [name])
-        expected = slope(lambda numbers: run(numbers, cotangent=0 * cotangents[0])[0], numbers, direction, step)
+        expected = slope(lambda numbers: run(numbers, problem, 0 * cotangents[0])[0], numbers, direction, step)
         close(np.array([inner(gradient, direction) for gradient in gradients]), expected[checked])
 
 

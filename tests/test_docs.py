@@ -36,6 +36,7 @@ def test_python_blocks_run_and_links_lead_somewhere(page, float32):
         assert (page.parent / link).exists()
 
 
+@pytest.mark.slow
 def test_docstrings(float32):
     names = {name: getattr(jzot, name) for name in jzot.__all__} | {"jnp": jax.numpy}
     modules = [pkgutil.resolve_name(module.name) for module in pkgutil.walk_packages(jzot.__path__, "jzot.")]

@@ -47,6 +47,7 @@ def test_products_and_totals(form):
     assert solution.plan.shape == (7, 5)
 
 
+@pytest.mark.slow
 def test_hard_problems(form):
     for seed in range(4):
         problem = Problem(**workloads.bottleneck(1e-3, 1e6, 0.1, seed))
@@ -81,6 +82,7 @@ def test_faults_are_named_or_get_a_status(form):
 
 
 @pytest.mark.parametrize("n", [5, 70])
+@pytest.mark.slow
 def test_strict_dtypes(form, n):
     problem = in_form(random_problem(n=n, gamma=np.ones(n), capacity=9), form)
     problem = in_dtype(problem, np.float32)

@@ -19,7 +19,7 @@ from jax.experimental import hijax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jax.tree_util import Partial
-from support import close, nan, small
+from support import close, dense, nan, small
 
 from jzot import Pairwise, cost_scale, solve
 from jzot._costs import Entries, call_compiled, cost_of
@@ -211,10 +211,13 @@ def test_a_modules_weights_are_leaves_and_it_compiles_once(library, compilations
 @pytest.mark.slow
 @pytest.mark.parametrize("library", ["equinox", "flax"])
 def test_a_module_trains_through_a_solve(library):
+    @functools.partial(eqx.filter_grad, has_aux=True)
+    def gradient_and_plan(model, run):
+        solution = run(model)
+        return solution.transport_cost, dense(solution.plan)
+
     model = MODELS[library](0)
-    gradient = eqx.filter_grad(lambda model: solve(problem_of(model)).transport_cost)(model)
-    close(gradient, eqx.filter_grad(lambda model: dense_solution(model).transport_cost)(model))
-    close(solve(problem_of(model)).plan.todense(), dense_solution(model).plan)
+    close(gradient_and_plan(model, lambda model: solve(problem_of(model))), gradient_and_plan(model, dense_solution))
 
 
 def test_a_float_in_a_partial_is_a_leaf():

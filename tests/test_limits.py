@@ -136,7 +136,7 @@ def test_first_and_second_derivatives_with_full_pairs_and_exact_totals():
 def test_shadow_prices_have_their_signs_and_vanish_where_a_limit_is_idle():
     numbers, problem = split(limited(1))
     objective = np.eye(len(FIELDS))[FIELDS.index("objective")]
-    _, prices = pulled_back(numbers, problem, cotangent=objective, fields=FIELDS, form="dense")
+    _, prices = pulled_back(numbers, problem, objective, fields=FIELDS, form="dense")
     solution = solve(problem)
     for name, amounts, sign in (
         ("pair_capacity", solution.plan, -1),
@@ -207,6 +207,7 @@ def test_unused_features_add_nothing_to_the_program():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.slow
 def test_a_floor_that_fills_every_pair(dtype):
     limits = {"pair_capacity": [[3, 6.6]], "source_floor": 9.6}
     solution = solve(small(np.zeros((1, 2), dtype), [20], [1, 1], gamma=0, source_gamma=100, **limits))

@@ -37,6 +37,7 @@ def test_collectives_in_a_cost_fn():
     in_own_process("collectives")
 
 
+@pytest.mark.slow
 def test_errors_on_an_explicit_mesh():
     in_own_process("errors")
 

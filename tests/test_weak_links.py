@@ -77,7 +77,8 @@ def test_the_gradient_in_the_masses_is_right_or_seldom_nan(dtype, epsilon, form,
     assert sum(finite) >= 4
 
 
-@pytest.mark.parametrize(("dtype", "autodiff"), [(np.float32, "reverse"), slow(np.float64, "forward")])
+@pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "autodiff"), [(np.float32, "reverse"), (np.float64, "forward")])
 def test_mass_crosses_a_weak_link_whole(dtype, autodiff):
     @jax.jit
     @(jax.grad if autodiff == "reverse" else jax.jacfwd)

@@ -44,7 +44,7 @@ def test_forbidden_pairs_and_zero_masses_get_exactly_zero(filler):
     filled = {name: np.where(unused, filler, getattr(problem, name)) for name in ("cost", "prior")}
     padded = split(problem.replace(source=source, target=target, **filled))
     for cotangent in np.eye(len(FIELDS)):
-        _, gradient = pulled_back(*padded, cotangent=cotangent, fields=FIELDS, form="dense", method="accelerated")
+        _, gradient = pulled_back(*padded, cotangent, fields=FIELDS, form="dense", method="accelerated")
         assert all(np.isfinite(leaf).all() for leaf in gradient.values())
         close([gradient["cost"][unused], gradient["prior"][unused], gradient["source"][3]], (0, 0, 0), 0)
         assert gradient["target"][4] == 0
