@@ -99,18 +99,14 @@ def test_padding_changes_nothing():
     def run(solver, cost, source, target):
         def loss(*arrays):
             solution = solver(small(*arrays))
-            return solution.objective + solution.plan[0, 0] + solution.transport_cost, (
-                solution.plan,
-                solution.objective,
-            )
+            plan, objective = solution.plan, solution.objective
+            return objective + plan[0, 0] + solution.transport_cost, (plan, objective)
 
         return jax.grad(loss, (0, 1, 2), has_aux=True)(cost, source, target)
 
     gradients, (_, objective) = run(unrolled, BASE["cost"], BASE["source"], BASE["target"])
-    masses, precisely = (
-        [np.pad(BASE[side], (0, 1)) for side in ("source", "target")],
-        functools.partial(solve, tol=1e-12),
-    )
+    masses = [np.pad(BASE[side], (0, 1)) for side in ("source", "target")]
+    precisely = functools.partial(solve, tol=1e-12)
     for filler in (0, -5, inf, -inf, nan):
         found, results = run(precisely, np.pad(BASE["cost"], (0, 1), constant_values=filler), *masses)
         close(results, (np.pad(BASE_PLAN, (0, 1)), objective))

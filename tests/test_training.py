@@ -275,6 +275,7 @@ def test_a_point_may_be_split_in_two():
 @pytest.mark.parametrize("gamma", [inf, 3.0, 0.0])
 @pytest.mark.slow
 def test_divergence_and_its_gradient_are_zero_for_equal_inputs(gamma):
+    """One of them has two more points, with masses of 0."""
     (value, converged), gradients = ours(X, X[:5], np.pad(SOURCE[:5], (0, 2)), SOURCE[:5], gamma)
     assert converged
     close((value, gradients), (0, (0, 0, 0, 0)), 1e-7)
