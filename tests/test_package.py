@@ -53,8 +53,7 @@ def test_an_install_runs_the_readme_outside_the_checkout(package, tmp_path):
     assert (site / "jzot" / "py.typed").exists()
 
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
-    blocks = blocks if package is wheel_of else blocks[:1]
     blocks.append("print(jzot.__file__, jzot.solve(jzot.Problem([[3]], [2], [1], epsilon=1, gamma=1)).plan)")
     output = python("-c", "\n".join(blocks), cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(site)})
-    assert "CONVERGED" in output and ("std. error" in output or package is git_url_of)
+    assert "CONVERGED" in output and "std. error" in output
     assert output.endswith(f"{site / 'jzot' / '__init__.py'} [[2.]]\n")

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import scipy.stats
+import workloads
 from ott.geometry.geometry import Geometry
 from ott.geometry.pointcloud import PointCloud
 from ott.solvers import linear
@@ -371,7 +372,7 @@ def test_a_divergence_that_has_lost_its_digits_has_not_converged(float32):
 
     def transport(x, y, epsilon):
         """Sinkhorn's iteration, in NumPy's float64."""
-        kernel, v = np.exp(-((x[:, None] - y[None]) ** 2).sum(-1) / epsilon) / 30, np.ones(30)
+        kernel, v = np.exp(-workloads.squared_distances(x, y) / epsilon) / 30, np.ones(30)
         for _ in range(2000):
             u = 1 / (kernel @ v)
             v = 1 / (u @ kernel)
