@@ -110,3 +110,51 @@ def axes(arguments):
 def members(cost, source, target):
     """The cost and the masses of each problem in a batch."""
     return zip(np.broadcast_to(cost, (len(source), *cost.shape[-2:])), source, target, strict=True)
+
+
+def _directions(points):
+    return points / np.sqrt(np.square(points).sum(axis=-1, keepdims=True))
+
+
+def _minibatch(rng):
+    cost = squared_distances(rng.normal(size=(256, 64)), 0.5 + rng.normal(size=(256, 64)))
+    return cost[None] / (0.05 * cost.std())
+
+
+def _routing(rng):
+    tokens, popularity = rng.normal(size=(1, 8192, 64)), rng.normal(size=64)
+    return 2 * (tokens + popularity)
+
+
+def _prototypes(rng):
+    samples, prototypes = (_directions(rng.normal(size=(count, 128))) for count in (4096, 3000))
+    return -20 * (samples @ prototypes.T)[None]
+
+
+def _matching(rng):
+    """300 of 512 keypoints have a partner. The last row and column are bins for the others."""
+    left = _directions(rng.normal(size=(8, 512, 64)))
+    right = left[:, rng.permutation(512)] + 0.08 * rng.normal(size=left.shape)
+    right[:, 300:] = rng.normal(size=(8, 212, 64))
+    return np.pad(-16 * left @ _directions(right).mT, [(0, 0), (0, 1), (0, 1)], constant_values=-6)
+
+
+EVERYDAY = {
+    "minibatch": _minibatch,
+    "tiny": lambda rng: rng.normal(size=(65536, 4, 4)),
+    "slots": lambda rng: 3 * rng.normal(size=(4096, 16, 16)),
+    "routing": _routing,
+    "prototypes": _prototypes,
+    "matching": _matching,
+}
+
+
+def everyday(name, shrink=1):
+    """What a training loop solves: a batch of costs and the two masses that they share, for epsilon 1 and gamma inf."""
+    costs = EVERYDAY[name](np.random.default_rng(0))
+    costs = costs[tuple(slice(-max(size // shrink, min(size, 16)), None) for size in costs.shape)]
+    _, m, n = costs.shape
+    source, target = np.ones(m), np.full(n, m / n)
+    if name == "matching":
+        source[-1] = target[-1] = m - 1
+    return tuple(array.astype(np.float32) for array in (costs, source, target))
