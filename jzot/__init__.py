@@ -1,6 +1,6 @@
 """Optimal transport with forbidden pairs, in JAX."""
 
-from jzot import plot
+from jzot import _renamed, plot  # noqa: F401
 from jzot._diagnose import Diagnosis, diagnose
 from jzot._fit import Fit, Summary, fit, summary
 from jzot._kl import kl

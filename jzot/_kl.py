@@ -7,6 +7,7 @@ from jzot._inputs import arrays
 from jzot._inputs.alignment import in_the_order_of
 from jzot._inputs.arrays import ArrayLike
 from jzot._tools.control import nan_if
+from jzot._tools.precise import log, log1p
 
 
 def kl(p: ArrayLike, q: ArrayLike) -> Array:
@@ -30,8 +31,6 @@ def kl_terms(p: Array, q: Array) -> Array:
     safe_p, safe_q = jnp.where(positive, p, 1), jnp.where(positive, q, 1)
     # The ratio of close masses loses digits, and that of distant ones can overflow.
     close = abs(safe_p - safe_q) < safe_q / 2
-    log_ratio = jnp.where(
-        close, jnp.log1p(jnp.where(close, safe_p - safe_q, 0) / safe_q), jnp.log(safe_p) - jnp.log(safe_q)
-    )
+    log_ratio = jnp.where(close, log1p(jnp.where(close, safe_p - safe_q, 0) / safe_q), log(safe_p) - log(safe_q))
     terms = jnp.where(positive, p * log_ratio - (p - q), jnp.where(p == 0, q, jnp.inf))
     return terms * nan_if(~((p >= 0) & (q >= 0)), terms.dtype)

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jzot._costs import per_pair
-from jzot._costs.per_pair import PER_PAIR
-from jzot._inputs import arrays, labels
+from jzot._arguments import labels, per_pair
+from jzot._arguments.per_pair import PER_PAIR
+from jzot._inputs import arrays
 from jzot._inputs.arrays import ArrayLike, MatrixLike, ScalarLike
 from jzot._inputs.sides import ARGUMENTS
 from jzot._pairwise import Pairwise
 from jzot._sparse import Sparse
-from jzot._tools.pytrees import LABELS, concrete, register
+from jzot._tools.pytrees import LABELS, concrete, is_traced, register
 
 if TYPE_CHECKING:
     import pandas as pd  # type: ignore[import-untyped, unused-ignore]
@@ -108,8 +108,7 @@ class Problem:
         if unknown := changes.keys() - _NAMES:
             raise TypeError(f"Problem has no argument {min(unknown)!r}. Its arguments are {', '.join(_NAMES)}.")
         problem = object.__new__(Problem)
-        kept = {name: getattr(self, name) for name in _NAMES} | getattr(self, _UNCHECKED, {})
-        _fill(problem, kept | changes, changes, self)
+        _fill(problem, {name: getattr(self, name) for name in _NAMES} | changes, changes, self)
         return problem
 
     def labelled(
@@ -126,10 +125,8 @@ class Problem:
 
 _NAMES = tuple(field.name for field in dataclasses.fields(Problem))
 _OPTIONAL = (*PER_PAIR, "capacity", "floor", "source_capacity", "source_floor")
-# The attribute that keeps arguments as they were given, if they had to be laid out to follow the cost's pairs.
-_MATRICES = "_matrices"
-# The one that keeps a traced float mask, and the cost as it was before that mask's NaNs were put into it.
-_UNCHECKED = "_unchecked"
+# The attribute that keeps arguments as they were given, if their fields depend on others. Pickles hold it by this name.
+_AS_GIVEN = "_matrices"
 
 
 def _fill(problem: Problem, given: dict[str, Any], changed: Collection[str], earlier: Problem | None = None) -> None:
@@ -140,18 +137,21 @@ def _fill(problem: Problem, given: dict[str, Any], changed: Collection[str], ear
     masses = {side: arrays.numbers(side, given.pop(side)) for side in ARGUMENTS}
     pairs = {"cost": per_pair.read_cost(given.pop("cost"))}
     pairs |= {name: per_pair.read_weights(name, given.pop(name)) for name in PER_PAIR if name in given}
-    matrices = {name: value for name, value in getattr(earlier, _MATRICES, {}).items() if name not in changed}
+    sizes, before = (masses["source"].size, masses["target"].size), getattr(earlier, _AS_GIVEN, {})
+    as_given = {name: value for name, value in before.items() if name not in changed}
+    if earlier and "allowed" in changed and "cost" in as_given and is_traced(before.get("allowed")):
+        pairs["cost"] = per_pair.laid_out(before, sizes, earlier.dtype)[0]  # without that mask's NaNs
     if "cost" in changed or any(per_pair.is_sparse(pairs.get(name)) for name in PER_PAIR):
-        pairs |= matrices
-        matrices = per_pair.to_lay_out(pairs)
+        pairs |= as_given
+        as_given = per_pair.to_lay_out(pairs)
     dtype = _widest(pairs["cost"], *masses.values(), pairs.get("prior"))
-    cost, others = per_pair.laid_out(pairs, (masses["source"].size, masses["target"].size), dtype)
+    cost, others = per_pair.laid_out(pairs, sizes, dtype)
 
     fields = vars(problem)
     fields.update(dict.fromkeys(_NAMES), cost=cost)
     fields.update({side: arrays.floats(mass, dtype) for side, mass in masses.items()})
     fields.update({name: parameter(name, value) for name, value in given.items()})
-    fields.update({name: value for name, value in ((LABELS, known), (_MATRICES, matrices)) if value})
+    fields.update({LABELS: known} if known else {})
     if "prior" in others:
         fields["prior"] = arrays.floats(others["prior"], dtype)
     if "pair_capacity" in others:
@@ -162,8 +162,9 @@ def _fill(problem: Problem, given: dict[str, Any], changed: Collection[str], ear
         fields["allowed"] = arrays.mask("allowed", allowed, labels.pair_subscript(problem, allowed.shape))
         if jnp.issubdtype(allowed.dtype, jnp.floating) and concrete(allowed) is None:
             # A NaN cannot raise here, and a boolean cannot hold it. As a cost it gives INVALID_INPUT.
-            fields[_UNCHECKED] = {"cost": cost, "allowed": allowed}
+            as_given = {"cost": cost, "allowed": allowed} | as_given
             fields["cost"] = per_pair.with_nan(cost, jnp.isnan(allowed))
+    fields.update({_AS_GIVEN: as_given} if as_given else {})
 
 
 def _widest(*trees: Any) -> np.dtype:

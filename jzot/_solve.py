@@ -1,48 +1,56 @@
 """`solve`: check the options, run the loop, attach the derivatives, and speak up about failure."""
 
 import dataclasses
+import functools
 import warnings
 from typing import Any, Literal
 
 import jax
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import get_opaque_trace_state
 
+from jzot._arguments.labels import align_side
 from jzot._costs import call_compiled, without_closure
 from jzot._costs.forms import plan_shardings
 from jzot._derivatives.assemble import RULES, assemble
 from jzot._derivatives.implicit import Footing
+from jzot._faults.checks import check_feasible_masses, check_values
 from jzot._inputs import arrays
 from jzot._inputs.arrays import ArrayLike, ScalarLike
-from jzot._inputs.faults import check_feasible_masses, check_values
-from jzot._inputs.labels import align_side
 from jzot._problem import Problem, check_shapes, parameter
 from jzot._solution import ConvergenceWarning, Solution, Status
 from jzot._solver.batching import run_to_end
+from jzot._solver.driver import Driver
+from jzot._solver.dual.frame import plain_kernel
+from jzot._solver.dual.setup import Setup
 from jzot._solver.eager import eagerly
-from jzot._solver.loop import Loop
-from jzot._solver.newton import Newton
+from jzot._solver.method import Method
+from jzot._solver.methods.accelerated import Accelerated, Opening
+from jzot._solver.methods.anderson import Anderson
+from jzot._solver.methods.framed import refuse_pair_capacity
+from jzot._solver.methods.paper import Algorithm
 from jzot._solver.optimum import Optimum
-from jzot._solver.paper import Algorithm
-from jzot._solver.screening import screen
-from jzot._solver.setup import Setup
-from jzot._solver.state import Method
+from jzot._solver.verdict.stopping import Goal
 from jzot._tools.progress import Listener, Progress, check_progress, reporter
 from jzot._tools.pytrees import altered, concrete, is_traced
 from jzot._tools.sharding import with_automatic_axes
-from jzot._updates import c_start, c_update, d_start, d_update, refuse_pair_capacity
+from jzot._updates import c_start, c_update, d_start, d_update
 
 METHODS: dict[str, Method] = {
-    "accelerated": Newton(),
+    "accelerated": Accelerated(),
+    "anderson": Anderson(),
     "d-update": Algorithm(d_start, d_update),
     "c-update": Algorithm(c_start, c_update),
 }
+with jax.ensure_compile_time_eval():
+    _UNTRANSFORMED = get_opaque_trace_state()
 
 
 def solve(
     problem: Problem,
     *,
-    method: Literal["accelerated", "d-update", "c-update"] = "accelerated",
+    method: Literal["accelerated", "anderson", "d-update", "c-update"] = "accelerated",
     tol: ScalarLike | None = None,
     max_iter: ScalarLike = 100_000,
     init: ArrayLike | None = None,
@@ -56,9 +64,10 @@ def solve(
 
     Args:
         problem: What to solve.
-        method: `"accelerated"`, or the paper's `"c-update"` (Algorithm 1) or `"d-update"` (Algorithm 2).
+        method: `"accelerated"` is Anderson mixing and then, if that is slow, Newton's method. `"anderson"` is the first
+            alone, which compiles sooner. The paper's own are `"c-update"` (Algorithm 1) and `"d-update"` (Algorithm 2).
         tol: The bound on `solution.residual`. By default 1e-5 in float32 and 1e-9 in float64. Each exact total and
-            each limit must also hold to 100 times `tol` of its own size.
+            each limit must also hold to 100 times `tol` of its own size. Derivatives are solved for to `tol` too.
         max_iter: The most sweeps to spend.
         init: The `target_potential` of an earlier solution, to start from.
         autodiff: `"reverse"` for a custom VJP, or `"forward"` to allow `jvp` and `jacfwd` as well.
@@ -96,23 +105,30 @@ def _call(
         arrays.check_shape("init", start, problem.target.shape, f"a target potential has shape {problem.target.shape}")
     problem = without_closure(problem)
 
-    eager = _is_eager(tol, max_iter)
+    eager = _is_eager() and not is_traced(tol, max_iter)
     # An eager call must not compile anew for another gamma.
     soft_targets = not eager and _has_soft_targets(problem)
-    options = {"method": method, "autodiff": autodiff, "soft_targets": soft_targets, "guarded": guarded}
+    options = {"autodiff": autodiff, "soft_targets": soft_targets, "guarded": guarded, "progress": Listener(progress)}
 
-    def run(problem: Problem, start: Any) -> Solution:
-        problem = _without_default_gamma(problem)
-        return call_compiled(_solve, problem, start, tol, max_iter, progress=Listener(progress), **options)
+    def run(problem: Problem, start: Any, method: Method) -> Solution:
+        problem = _without_infinite(problem, "source_gamma", *([] if eager else ["gamma"]))
+        return call_compiled(_solve, problem, start, tol, max_iter, method=method, **options)
 
-    solution = eagerly(run, problem, start, (method, autodiff)) if eager else run(problem, start)
-    if (status := concrete(solution.status)) is not None and int(status) != Status.CONVERGED:
+    # A bar would start again, and pairs with capacities have no opening.
+    opening = Opening() if method == "accelerated" and not progress and problem.pair_capacity is None else None
+    solution = eagerly(run, problem, start, METHODS[method], opening) if eager else run(problem, start, METHODS[method])
+    if (status := concrete(solution.status)) is not None and np.asarray(status).item() != Status.CONVERGED:
         _speak_up(problem, start, solution, Status(int(status)), tol)
     return solution
 
 
 def stopping_rule(tol: ScalarLike, max_iter: ScalarLike) -> tuple[Any, Any]:
     """Both as arrays, so that new values need no new compilation."""
+    plain = type(tol) is float and type(max_iter) is int
+    return (_remembered_rule if plain else _read_rule)(tol, max_iter, arrays.working_dtype())
+
+
+def _read_rule(tol: Any, max_iter: Any, _: np.dtype) -> tuple[Any, Any]:
     tol, max_iter = parameter("tol", tol), parameter("max_iter", max_iter)
     for name, value in (("tol", tol), ("max_iter", max_iter)):
         arrays.check_shape(name, value, (), "it must be a scalar")
@@ -123,9 +139,12 @@ def stopping_rule(tol: ScalarLike, max_iter: ScalarLike) -> tuple[Any, Any]:
     return tol, max_iter.clip(0, 2**30).astype(np.int32)
 
 
-def _is_eager(*arrays: Any) -> bool:
+_remembered_rule = functools.lru_cache(_read_rule)  # reading it takes as long as a small solve
+
+
+def _is_eager() -> bool:
     """Inside `jit`, even an operation on concrete values gives a tracer."""
-    return not is_traced(arrays, lax.stop_gradient(np.float32(0)))
+    return get_opaque_trace_state() == _UNTRANSFORMED or not is_traced(lax.stop_gradient(np.float32(0)))
 
 
 def _has_soft_targets(problem: Problem) -> bool:
@@ -135,14 +154,10 @@ def _has_soft_targets(problem: Problem) -> bool:
     return unlimited and isinstance(gamma, np.ndarray | np.generic) and bool(np.all(gamma < firmest))
 
 
-def _without_default_gamma(problem: Problem) -> Problem:
-    """Sources that are known to be exact need no code for any other kind."""
-    gamma = problem.source_gamma
-    return (
-        altered(problem, source_gamma=None)
-        if isinstance(gamma, np.ndarray | np.generic) and np.all(gamma == np.inf)
-        else problem
-    )
+def _without_infinite(problem: Problem, *gammas: str) -> Problem:
+    """A side that is known to be exact needs no code for any other kind."""
+    known = (name for name in gammas if isinstance(getattr(problem, name), np.ndarray | np.generic))
+    return altered(problem, **{name: None for name in known if getattr(problem, name).tolist() == np.inf})
 
 
 def _solve(
@@ -150,7 +165,7 @@ def _solve(
     init: Array | None,
     tol: Array,
     max_iter: Array,
-    method: str,
+    method: Method,
     autodiff: str,
     soft_targets: bool,
     guarded: bool,
@@ -160,13 +175,13 @@ def _solve(
         setup = Setup.of(problem, soft_targets=soft_targets)
         tol, init = jax.tree.map(lambda value: value.astype(setup.cost.dtype), (tol, init))
         problem, fixed, init, tol = lax.stop_gradient((problem, setup, init, tol))
-        loop = Loop(fixed, tol, max_iter, METHODS[method], progress)
-        state, kernel = run_to_end(loop, init, screen(problem, fixed, init))
-        point, record, *_ = state.descent
-        reporter("solve", progress.value, tol)(record.iterations, point.residual, finished=True)
+        driver = Driver(problem, fixed, Goal(tol, max_iter), progress)
+        state, kernel = run_to_end(method, driver, (driver.start(method, init), plain_kernel(fixed)))
+        reporter("solve", progress.value, tol)(state.iterations, state.point.residual, finished=True)
 
-        setup, optimum = setup.within(state.frame, kernel), Optimum.of(loop.dual(state, kernel), point, state.verdict)
-        return assemble(setup, Footing.rough(optimum, tol), record.iterations, autodiff, guarded)
+        optimum = Optimum.of(driver.dual(method, state, kernel), state.point, driver.goal.verdict(state))
+        footing = Footing.rough(optimum, tol)
+        return assemble(state.frame.around(setup, kernel), footing, state.iterations, autodiff, guarded)
 
     def shardings(by_rows: Any, replicated: Any) -> Solution:
         plan, sources = plan_shardings(problem, by_rows, replicated)

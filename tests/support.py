@@ -16,7 +16,7 @@ BASE = {
 }
 BASE_PLAN = np.array([[0.154529, 0.045471, 0], [0.091582, 0.199126, 0.009292], [0, 0.063090, 0.436910]])
 SWAP = np.array([[0.0, 1], [1, 0]])
-METHODS = ["accelerated", "d-update", "c-update"]
+METHODS = ["accelerated", "anderson", "d-update", "c-update"]
 FORMS = ["dense", "sparse", "pairwise"]
 
 

@@ -12,7 +12,7 @@ from support import BASE, BASE_PLAN, FORMS, METHODS, SWAP, base, close, in_form,
 
 import jzot
 from jzot import Status, solve
-from jzot._inputs.faults import check_feasible_masses, check_plain_mistakes, check_values, ranges
+from jzot._faults.checks import check_feasible_masses, check_plain_mistakes, check_values, ranges
 
 
 def with_entry(name, index, value):

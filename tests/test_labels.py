@@ -16,7 +16,7 @@ from compiling import compilations
 from support import BASE, BASE_PLAN, base, close, in_form, nan, small, stack
 
 from jzot import Pairwise, Problem, Sparse, fit, kl, solve
-from jzot._inputs.labels import align_pairs, align_side, describe
+from jzot._arguments.labels import align_pairs, align_side, describe
 from jzot._inputs.points import take_point_labels
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

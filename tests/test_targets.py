@@ -26,7 +26,7 @@ PROBLEMS = {name: random_problem(balanced=True, **changes) for name, changes in 
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("form", "method"), list(zip(FORMS, METHODS, strict=True)))
+@pytest.mark.parametrize(("form", "method"), list(zip([*FORMS, "dense"], METHODS, strict=True)))
 def test_cvxpy(form, method):
     for problem in PROBLEMS.values():
         solution, (plan, objective) = solve(in_form(problem, form), method=method), convex_solution(problem)

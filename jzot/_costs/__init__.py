@@ -1,17 +1,13 @@
 """The three forms of a cost, behind one interface."""
 
-from typing import TYPE_CHECKING
-
 from jzot._costs.compiled import call_compiled, without_closure
 from jzot._costs.dense_cost import DenseCost
 from jzot._costs.interface import Cost, Entries, Kernel, Pair
 from jzot._costs.listing import allowed_entries, allowed_pairs
 from jzot._costs.pairwise_cost import PairwiseCost
 from jzot._costs.sparse_cost import SparseCost
+from jzot._problem import Problem
 from jzot._sparse import Sparse
-
-if TYPE_CHECKING:  # `Problem` itself needs this package, to lay out its arguments
-    from jzot._problem import Problem
 
 __all__ = [
     "Cost",
@@ -26,7 +22,7 @@ __all__ = [
 ]
 
 
-def cost_of(problem: "Problem") -> Cost:
+def cost_of(problem: Problem) -> Cost:
     cost = without_closure(problem).cost
     if isinstance(cost, PairwiseCost):
         return cost.without_padding(problem.source != 0, problem.target != 0)

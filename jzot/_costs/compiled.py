@@ -2,20 +2,18 @@
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 
 from jzot._costs.pairwise_cost import PairwiseCost
 from jzot._pairwise import Pairwise
+from jzot._problem import Problem
 from jzot._tools.pytrees import altered
 from jzot._tools.sharding import varying_like
 
-if TYPE_CHECKING:
-    from jzot._problem import Problem
 
-
-def without_closure(problem: "Problem") -> "Problem":
+def without_closure(problem: Problem) -> Problem:
     """The problem as pure data, with a pairwise cost's function traced as it is now."""
     if not isinstance(cost := problem.cost, Pairwise):
         return problem
@@ -24,7 +22,7 @@ def without_closure(problem: "Problem") -> "Problem":
     return altered(problem, cost=PairwiseCost.of(altered(cost, x=x, y=y), problem.pair_capacity, problem.dtype))
 
 
-def call_compiled(function: Callable[..., Any], problem: "Problem", *arguments: Any, **static: Any) -> Any:
+def call_compiled(function: Callable[..., Any], problem: Problem, *arguments: Any, **static: Any) -> Any:
     """`function(problem, *arguments, **static)` under `jit`. The function must be the same object at each call."""
     problem = without_closure(problem)
     if isinstance(problem.cost, PairwiseCost):

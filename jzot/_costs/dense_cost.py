@@ -17,7 +17,7 @@ product = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 LONGEST_RUN = 2048
 # A sum this short is quicker term by term, which XLA fuses with what follows and shares among cores.
 _LONGEST_WRITTEN_OUT = 16
-_SAMPLE_EVERY = 24
+_SHORTEST_QUICK_ROW = 64
 
 
 def row_sums(matrix: Array, scaling: Array, rough: bool) -> Array:
@@ -47,9 +47,14 @@ class DenseCost:
     held: Array | None = None  # or any matrix in its place
 
     @property
+    def pair_count(self) -> int:
+        return self.cost.size
+
+    @property
     def _tall(self) -> bool:
-        """Products are fastest along the long axis, so the blocks of a tall kernel are stored transposed."""
-        return len(self.cost) > 16 * self.cost.shape[1]
+        """Products are slow along short rows, so the blocks of a tall and narrow kernel are stored transposed."""
+        m, n = self.cost.shape
+        return m > 16 * n and n < _SHORTEST_QUICK_ROW
 
     @property
     def _blocks(self) -> Blocks:
@@ -90,8 +95,8 @@ class DenseCost:
 
         def arrange(array: Array) -> Array:
             array = jnp.atleast_2d(array)
-            array = blocks.split(array).reshape(-1, blocks.size, array.shape[1]) if len(array) == m else array[None]
-            return array.mT if tall else array
+            array = blocks.split(array).reshape(-1, array.shape[1]) if len(array) == m else array
+            return array.reshape(-1, min(len(array), blocks.size), array.shape[1]).mT if tall else array
 
         stored = self.cost, self.allowed, self.prior, self.capacity
         cost, allowed, prior, capacity = jax.tree.map(lambda array: arrange(array) if array.ndim else array, stored)
@@ -108,7 +113,7 @@ class DenseKernel:
     In each product the order of the operands follows the layout; otherwise XLA would copy the matrix.
     """
 
-    values: Array  # (block, row, column), or (block, column, row) if transposed
+    values: Array  # (row, column), so that the plan can take its memory; or (block, column, row) if transposed
     transposed: bool
     blocks: Blocks
 
@@ -121,11 +126,11 @@ class DenseKernel:
         return rows, weighed, self._column_sums(self._split(weighed), rough).sum(axis=0)
 
     def _row_sums(self, scaling: Array, rough: bool) -> Array:
-        scalings = jnp.broadcast_to(scaling, (len(self.values), len(scaling)))
         if not self.transposed:
-            return row_sums(self.values, scalings, rough)
+            return row_sums(self.values, scaling, rough)
         if len(scaling) > _LONGEST_WRITTEN_OUT:
-            return lax.batch_matmul(scalings[:, None], self.values, lax.Precision.HIGHEST)[:, 0]
+            scalings = jnp.broadcast_to(scaling, (len(self.values), 1, len(scaling)))
+            return lax.batch_matmul(scalings, self.values, lax.Precision.HIGHEST)[:, 0]
         sums = functools.reduce(jnp.add, (self.values[:, j] * scaling[j] for j in range(len(scaling))))
         # XLA would repeat the sum for each of its uses, but it does not repeat a division.
         return sums / lax.stop_gradient(1 + 0 * self.values[:, 0])
@@ -133,16 +138,12 @@ class DenseKernel:
     def _column_sums(self, weights: Array, rough: bool) -> Array:
         if self.transposed:
             return row_sums(self.values, weights, rough)
-        return lax.batch_matmul(weights[:, None], self.values, lax.Precision.HIGHEST)[:, 0]
+        return lax.batch_matmul(weights[:, None], self._by_rows, lax.Precision.HIGHEST)[:, 0]
 
     @property
-    def sample_size(self) -> int:
-        n, size = self.values.shape[1], self.blocks.rows // _SAMPLE_EVERY
-        return size if self.transposed and _LONGEST_WRITTEN_OUT < n <= 128 and size >= 32 * n else 0
+    def _by_rows(self) -> Array:
+        """(block, row, column)."""
+        return self.values.mT if self.transposed else self.values.reshape(-1, self.blocks.size, self.values.shape[1])
 
-    def gram(self, weights: Array, sample: bool = False) -> Array:
-        """The sample is the first rows of every block."""
-        count = -(-self.blocks.size // _SAMPLE_EVERY) if sample else self.blocks.size
-        values = (self.values if self.transposed else self.values.mT)[..., :count]
-        weighted = values * (self._split(weights)[:, None, :count] * (self.blocks.size / count))
-        return product("bji,bki->bjk", values, weighted).sum(axis=0)
+    def gram(self, weights: Array) -> Array:
+        return product("bij,bik->bjk", self._by_rows, self._by_rows * self._split(weights)[..., None]).sum(axis=0)

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jzot._arguments.per_pair import read_weights
 from jzot._costs.blocks import Blocks, rows_per_block
 from jzot._costs.pairwise_cost import PairwiseMatrix
-from jzot._costs.per_pair import read_weights
 from jzot._inputs import arrays
 from jzot._sparse import Sparse
 from jzot._tools.sharding import with_automatic_axes

@@ -13,7 +13,7 @@ from jzot._problem import Problem
 from jzot._sparse import Sparse
 from jzot._tools.pytrees import altered
 
-_SIZES = (16, 64, 256)
+_SIZES = (8, 16, 64, 256)
 _PAIRS = (256, 4096, 65536)
 
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jzot._tools.control import nan_if
+from jzot._tools.precise import log
 
 
 class Pair(NamedTuple):
@@ -14,7 +15,7 @@ class Pair(NamedTuple):
 
     cost: Array
     log_prior: Array
-    kernel: Array | None = None  # the entry of the matrix that the cost was handed, if any: as a rule, the kernel
+    known: Array | None = None  # the entry of the matrix that `Cost.knowing` was handed
     capacity: Array | None = None  # the most that the pair may carry, if the problem limits it
 
     @property
@@ -49,12 +50,8 @@ class Kernel(Protocol):
         `rough` lets a form skip the care that long float32 sums need.
         """
 
-    @property
-    def sample_size(self) -> int:
-        """The rows in a sample that can stand for all, with a `gram` that is cheaper than a sweep; or 0 for none."""
-
-    def gram(self, weights: Array, sample: bool = False) -> Array:
-        """`K.T @ diag(weights) @ K`, or an estimate of it from a sample, where one is offered."""
+    def gram(self, weights: Array) -> Array:
+        """`K.T @ diag(weights) @ K`."""
 
 
 class Cost(Protocol):
@@ -62,6 +59,10 @@ class Cost(Protocol):
 
     @property
     def dtype(self) -> Any: ...
+
+    @property
+    def pair_count(self) -> int:
+        """The pairs that a pass visits."""
 
     @property
     def capacity(self) -> Array | None:
@@ -94,7 +95,7 @@ class Cost(Protocol):
 
 
 def pairs(
-    cost: Array, allowed: Array | None, prior: Array | None, capacity: Array | None, kernel: Array | None, dtype: Any
+    cost: Array, allowed: Array | None, prior: Array | None, capacity: Array | None, known: Array | None, dtype: Any
 ) -> Pair:
     """Fold the mask, and the zeros of the prior and of the capacity, into the cost."""
     cost = cost.astype(dtype)
@@ -106,10 +107,10 @@ def pairs(
     if allowed is not None:
         cost = jnp.where(jnp.broadcast_to(allowed, cost.shape), cost, jnp.inf)
     if prior is None:
-        return Pair(cost, jnp.zeros((), dtype), kernel, capacity)
+        return Pair(cost, jnp.zeros((), dtype), known, capacity)
     prior = jnp.broadcast_to(prior.astype(dtype), cost.shape)
     cost = jnp.where(prior == 0, jnp.inf, cost)
     # A bad prior gives NaN without passing through the log, whose derivative would spread it to the gradient.
     usable = (prior > 0) & (prior < jnp.inf)
     fault = nan_if(~usable & (cost != jnp.inf), dtype) - 1
-    return Pair(cost, jnp.log(jnp.where(usable, prior, 1)) + fault, kernel, capacity)
+    return Pair(cost, log(jnp.where(usable, prior, 1)) + fault, known, capacity)

@@ -1,14 +1,12 @@
 """The pairs of a dense or sparse cost as NumPy arrays, for code that runs on the host. Nothing here compiles."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jzot._inputs.arrays import is_zero, on_host
+from jzot._problem import Problem
 from jzot._sparse import Sparse
-
-if TYPE_CHECKING:
-    from jzot._problem import Problem
 
 
 class Listing(NamedTuple):
@@ -26,7 +24,7 @@ class Listing(NamedTuple):
     shape: tuple[int, int]
 
     @classmethod
-    def of(cls, problem: "Problem") -> "Listing":
+    def of(cls, problem: Problem) -> "Listing":
         m, n = problem.shape
         if isinstance(problem.cost, Sparse):
             rows, columns, cost = map(on_host, (problem.cost.rows, problem.cost.cols, problem.cost.values))
@@ -71,17 +69,17 @@ class Listing(NamedTuple):
         return np.bincount(self.pick(self.columns if axis else self.rows), self.pick(values), self.shape[axis])
 
 
-def stored_size(problem: "Problem") -> int | None:
+def stored_size(problem: Problem) -> int | None:
     """How many entries the cost stores; None if it computes them."""
     return getattr(problem.cost.values if isinstance(problem.cost, Sparse) else problem.cost, "size", None)
 
 
-def allowed_entries(problem: "Problem") -> np.ndarray:
+def allowed_entries(problem: Problem) -> np.ndarray:
     """Which entries of a dense cost, or of a sparse cost's values, are allowed."""
     return Listing.of(problem).allowed
 
 
-def allowed_pairs(problem: "Problem") -> tuple[np.ndarray, np.ndarray]:
+def allowed_pairs(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     """The rows and the columns of the allowed pairs."""
     listing = Listing.of(problem)
     return listing.pick(listing.rows), listing.pick(listing.columns)

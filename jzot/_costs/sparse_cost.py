@@ -81,6 +81,10 @@ class SparseCost:
         m, n = cost.shape
         return cls(cost, allowed, prior, capacity, Axis.of(cost.rows, m, dtype), Axis.of(cost.cols, n, dtype), dtype)
 
+    @property
+    def pair_count(self) -> int:
+        return self.cost.values.size
+
     def without_padding(self, sources: Array, targets: Array) -> "SparseCost":
         return self
 
@@ -138,7 +142,6 @@ class SparseKernel:
     values: Array
     rows: Axis
     columns: Axis
-    sample_size = 0
 
     def sweep(self, scaling: Array, weigh: Weigh, weights: Any, rough: bool = False) -> tuple[Array, ...]:
         add = Axis.rough_sum if rough else Axis.sum
@@ -148,6 +151,6 @@ class SparseKernel:
         weighed = weigh(rows, weights)
         return rows, weighed, add(self.columns, self.values * self.rows.spread(weighed))
 
-    def gram(self, weights: Array, sample: bool = False) -> Array:
+    def gram(self, weights: Array) -> Array:
         identity = jnp.eye(self.columns.size, dtype=weights.dtype)
         return lax.map(lambda unit: self.sweep(unit, jnp.multiply, weights)[-1], identity)

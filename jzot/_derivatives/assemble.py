@@ -12,22 +12,24 @@ from jzot._derivatives.implicit import (
     Footing,
     Motion,
     in_cost_units,
+    level_of,
     marginals,
-    motion_of,
     reversed_rule,
+    shift_of,
     whole_potentials,
 )
 from jzot._derivatives.weak_links import guarded_masses, guarded_potentials
 from jzot._solution import Solution, Status
-from jzot._solver.frame import in_play
+from jzot._solver.dual.frame import in_play
+from jzot._solver.dual.rows import Shift
+from jzot._solver.dual.setup import Setup
 from jzot._solver.optimum import Optimum
-from jzot._solver.rows import Shift
-from jzot._solver.setup import Setup
 from jzot._tools.control import nan_if
+from jzot._tools.precise import exp
 
-RULES: dict[str, tuple[Callable[..., Motion], Callable[..., Shift]]] = {
-    "reverse": (reversed_rule(motion_of), reversed_rule(guarded_potentials)),
-    "forward": (motion_of, guarded_potentials),
+RULES: dict[str, tuple[Callable[..., Shift], Callable[..., Shift]]] = {
+    "reverse": (reversed_rule(shift_of), reversed_rule(guarded_potentials)),
+    "forward": (shift_of, guarded_potentials),
 }
 
 
@@ -35,7 +37,8 @@ def assemble(setup: Setup, footing: Footing, iterations: Array, autodiff: str, g
     """If `guarded`, a derivative that depends on weak links is right or NaN."""
     moving, guarding = RULES[autodiff]
     setup, priced, footing = guarded_masses(setup, footing) if guarded else (setup, setup, footing)
-    optimum, motion = footing.optimum, moving(setup, footing)
+    optimum, shift = footing.optimum, moving(setup, footing)
+    motion = Motion(shift, level_of(setup, footing, shift))
     potentials = guarding(setup, footing) if guarded else in_cost_units(setup, optimum, motion)
     void = nan_if(optimum.verdict.void, setup.cost.dtype)
     unit = setup.unit * void
@@ -44,8 +47,8 @@ def assemble(setup: Setup, footing: Footing, iterations: Array, autodiff: str, g
         Partial(_spent, plan.function), (plan.sources, optimum.frame.source), (plan.targets, optimum.frame.target)
     )
     growth = optimum.plan.log_growth(setup, motion.shift)
-    source_total = jnp.where(setup.source.exact, setup.source.mass, optimum.source.total * jnp.exp(growth.source))
-    target_total = unit * (optimum.target.total * jnp.exp(growth.target))
+    source_total = jnp.where(setup.source.exact, setup.source.mass, optimum.source.total * exp(growth.source))
+    target_total = unit * (optimum.target.total * exp(growth.target))
     source_potential, target_potential = (
         void * jnp.where(side.open, potential, -jnp.inf)
         for side, potential in zip((setup.source, setup.target), potentials, strict=True)

@@ -12,11 +12,12 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jzot._costs import Entries, Pair
-from jzot._solver.groups import roots
-from jzot._solver.marginal import Marginal, log_or_zero
-from jzot._solver.response import Response
-from jzot._solver.rows import Shift
+from jzot._solver.dual.marginal import Marginal, log_or_zero
+from jzot._solver.dual.response import Response
+from jzot._solver.dual.rows import Shift
+from jzot._solver.methods.newton.groups import roots
 from jzot._tools.control import repeat
+from jzot._tools.precise import exp
 from jzot._tools.sharding import varying_like
 
 
@@ -58,7 +59,7 @@ class Gauge(NamedTuple):
 
         For exact targets any would do; this is the limit as gamma grows, a weighted mean potential of 0.
         """
-        demand = jnp.exp(jnp.where(self.floating, target.log_mass - potential * target.inverse_gamma, -jnp.inf))
+        demand = exp(jnp.where(self.floating, target.log_mass - potential * target.inverse_gamma, -jnp.inf))
         yielding = self.floating & ~target.exact
         supply = jnp.where(yielding, self.sum_of_sources(source.mass), 1)
         level = target.finite_gamma * log_or_zero(self.ratio(demand, supply), yielding)

@@ -31,11 +31,11 @@ from jax import Array, lax
 from jzot._derivatives.gauge import Gauge, NoGauge
 from jzot._derivatives.linear import System
 from jzot._solution import Status
-from jzot._solver.dual import Dual
-from jzot._solver.marginal import Marginal
+from jzot._solver.dual.function import Dual
+from jzot._solver.dual.marginal import Marginal
+from jzot._solver.dual.rows import Shift
+from jzot._solver.dual.setup import Setup
 from jzot._solver.optimum import Optimum
-from jzot._solver.rows import Shift
-from jzot._solver.setup import Setup
 from jzot._tools.control import batched_like, filled, nan_if
 
 T = TypeVar("T")
@@ -103,17 +103,19 @@ def _steps(setup: Setup, optimum: Optimum, shift: Shift) -> Shift:
     )
 
 
+def _nothing(footing: Footing) -> Shift:
+    return Shift(filled(footing.optimum.source.potential, 0), filled(footing.optimum.target.potential, 0))
+
+
 @jax.custom_jvp
-def motion_of(setup: Setup, footing: Footing) -> Motion:
-    none = Shift(filled(footing.optimum.source.potential, 0), filled(footing.optimum.target.potential, 0))
-    return Motion(none, none)
+def shift_of(setup: Setup, footing: Footing) -> Shift:
+    return _nothing(footing)
 
 
-@motion_of.defjvp
-def _motion_jvp(primals: tuple[Setup, Footing], tangents: tuple[Setup, Footing]) -> tuple[Motion, Motion]:
+@shift_of.defjvp
+def _shift_jvp(primals: tuple[Setup, Footing], tangents: tuple[Setup, Footing]) -> tuple[Shift, Shift]:
     setup, footing = primals
-    optimum, motion = footing.optimum, motion_of(setup, footing)
-    system, here = system_at(lax.stop_gradient(setup), footing), motion.shift
+    optimum, here = footing.optimum, shift_of(setup, footing)
 
     r, c = jax.jvp(lambda setup: _steps(setup, optimum, here), (setup,), (tangents[0],))[1]
     _, in_sources = jax.linearize(lambda a: _steps(setup, optimum, here._replace(source=a)), here.source)  # A and C
@@ -122,25 +124,32 @@ def _motion_jvp(primals: tuple[Setup, Footing], tangents: tuple[Setup, Footing])
     # An exact row whose pairs are all full has no curvature, and its potential no effect.
     diagonal = jnp.where(diagonal < -(jnp.finfo(diagonal.dtype).tiny ** 0.5), diagonal, -1)
 
-    def mean(values: Array) -> Array:
-        return system.gauge.mean(values, system.response.column)
-
     def eliminated(b: Array) -> Array:
-        """On a floating component the step need only be constant, and the mean of b is held at 0 instead."""
         rows, columns = in_targets(b)
-        step = columns - in_sources(rows / diagonal).target
-        return mean(step + b) - step
+        return in_sources(rows / diagonal).target - columns
 
-    rhs = c - in_sources(r / diagonal).target
-    b = lax.custom_linear_solve(eliminated, rhs - mean(rhs), system.solve, system.solve_transposed)
+    system = system_at(lax.stop_gradient(setup), footing)
+    b = lax.custom_linear_solve(eliminated, c - in_sources(r / diagonal).target, system.solve, system.solve_transposed)
     # Where there is no optimum there is no derivative.
     b = b * nan_if(optimum.verdict.status >= Status.INFEASIBLE, b.dtype)
-    shift = Shift(-(r + in_targets(b).source) / diagonal, b)
+    return here, Shift(-(r + in_targets(b).source) / diagonal, b)
+
+
+@jax.custom_jvp
+def level_of(setup: Setup, footing: Footing, shift: Shift) -> Shift:
+    """It has a rule of its own, so that a derivative of the plan alone need not look for floating components."""
+    return _nothing(footing)
+
+
+@level_of.defjvp
+def _level_jvp(primals: tuple[Setup, Footing, Shift], tangents: tuple[Setup, Footing, Shift]) -> tuple[Shift, Shift]:
+    setup, footing, shift = primals
+    optimum, gauge = footing.optimum, system_at(lax.stop_gradient(setup), footing).find_gauge()
 
     def level(setup: Setup, shift: Shift) -> Shift:
-        return system.gauge.level(*pinned(setup, optimum), potentials(setup, optimum, shift).target)
+        return gauge.level(*pinned(setup, optimum), potentials(setup, optimum, shift).target)
 
-    return motion, Motion(shift, jax.jvp(level, (setup, here), (tangents[0], shift))[1])
+    return level_of(*primals), jax.jvp(level, (setup, shift), (tangents[0], tangents[2]))[1]
 
 
 def system_at(setup: Setup, footing: Footing) -> System:
@@ -148,13 +157,16 @@ def system_at(setup: Setup, footing: Footing) -> System:
     source, target = pinned(setup, optimum)
     response = Dual(setup, optimum.frame).rows.response(optimum.point.sweep, optimum.point.offset)
     gamma, eps = setup.target.gamma, jnp.finfo(tol.dtype).eps
-    assert gamma is not None
-    firm_alike = gamma > 1 if gamma.ndim == 0 and not setup.limits_pairs else jnp.array(False)
-    gauge = NoGauge() if setup.soft_targets else Gauge.of(response, source, target, firm_alike)
+
+    def find_gauge() -> Gauge | NoGauge:
+        alike = gamma is not None and gamma.ndim == 0 and not setup.limits_pairs
+        firm_alike = gamma > 1 if gamma is not None and alike else jnp.array(False)
+        return NoGauge() if setup.soft_targets else Gauge.of(response, source, target, firm_alike)
+
     ridged = uncertain.target | ~polished
     careful = jnp.any(target.open & ~ridged)
-    tolerance = jnp.where(careful, eps, jnp.clip(tol / 10, 4 * eps, 1e-5))
-    return System(response, jnp.where(target.open, target.pull, 0), gauge, tolerance, ridged, careful)
+    tolerance = jnp.where(careful, eps, jnp.clip(tol, 4 * eps, 0.01))
+    return System(response, jnp.where(target.open, target.pull, 0), find_gauge, tolerance, ridged, careful)
 
 
 def reversed_rule(function: Callable[[Setup, Footing], T]) -> Callable[[Setup, Footing], T]:

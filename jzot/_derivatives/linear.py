@@ -1,6 +1,7 @@
-"""The linear system of the implicit derivative, `(I - slope * (P - M)) z = b`, and its transpose.
+"""The linear system of the implicit derivative, `(I - slope * P) z = b`, and its transpose.
 
-M takes the mean over each floating component. That rids P of its eigenvalues of 1, so the system is regular.
+Most often a few steps of conjugate gradients solve it. Otherwise it is solved thoroughly, with P - M in place of P,
+where M takes the mean over each floating component. That rids P of its eigenvalues of 1, so the system is regular.
 """
 
 from collections.abc import Callable
@@ -11,100 +12,123 @@ import jax.numpy as jnp
 from jax import Array
 
 from jzot._derivatives.gauge import Gauge, NoGauge
-from jzot._solver.groups import SWEEPS_BEFORE_GROUPING, Groups, preconditioner
-from jzot._solver.krylov import conjugate_gradients
-from jzot._solver.response import Response
+from jzot._solver.dual.response import Response
+from jzot._solver.methods.newton.groups import SWEEPS_BEFORE_GROUPING, Groups, preconditioner
+from jzot._solver.methods.newton.krylov import conjugate_gradients
 from jzot._tools.control import choose, nan_if, repeat, when
 from jzot._tools.sharding import varying_like
 
 _MOST_TARGETS_FOR_DIRECT = 64
-# XLA runs a loop without groups as one kernel on one thread, which pays while it is small.
-_MOST_TARGETS_FOR_ONE_THREAD = 256
 # A nearly deterministic plan has modes that rounding cannot tell from singular. This many roundings keep them finite.
 RIDGE = 8
 
+AnyGauge = Gauge | NoGauge
+Solver = Callable[[AnyGauge, Array], tuple[Array, Array]]  # from `first` to x below, and whether it was found
+
 
 class System(NamedTuple):
+    """z is `b + slope * x`, where x is the rows' `first` answer to b, their answer to that, and so on."""
+
     response: Response
     slope: Array
-    gauge: Gauge | NoGauge
+    find_gauge: Callable[[], AnyGauge]
     tolerance: Array
     ridged: Array  # the targets that get the ridge
     careful: Array  # whether weak links and small targets count, as they do not for the plan's derivative in the cost
 
     def solve(self, _: Callable[[Array], Array], rhs: Array) -> Array:
-        return rhs + self.slope * self._total_response(self.response.scaling * rhs, rhs)
+        z, solved = self._forward(NoGauge(), self._quickly, rhs)
+        return when(~solved, lambda _: self.solve_thoroughly(rhs), z)
 
     def solve_transposed(self, _: Callable[[Array], Array], rhs: Array) -> Array:
+        z, solved = self._backward(NoGauge(), self._quickly, rhs)
+        return when(~solved, lambda _: _or_nan(*self._backward(self.find_gauge(), self._thoroughly, rhs)), z)
+
+    def solve_thoroughly(self, rhs: Array) -> Array:
+        return _or_nan(*self._forward(self.find_gauge(), self._thoroughly, rhs))
+
+    def _forward(self, gauge: AnyGauge, solver: Solver, rhs: Array) -> tuple[Array, Array]:
+        """On a floating component the equation need only hold up to a constant, and the mean of z is 0 instead."""
+        rhs = rhs - gauge.mean(rhs, self.response.column)
+        x, solved = solver(gauge, self._respond(gauge, self.response.scaling * rhs, rhs))
+        return rhs + self.slope * x, solved
+
+    def _backward(self, gauge: AnyGauge, solver: Solver, rhs: Array) -> tuple[Array, Array]:
         column = self.response.column
         move = self.slope * rhs / jnp.where(column > 0, column, jnp.inf)
-        return rhs + column * self._total_response(self.slope * rhs / self.response.sums, move)
+        x, solved = solver(gauge, self._respond(gauge, self.slope * rhs / self.response.sums, move))
+        z = rhs + column * x
+        return z - column * gauge.ratio(z, gauge.sum(column)), solved
 
-    def _respond(self, change: Array, move: Array) -> Array:
+    def _respond(self, gauge: AnyGauge, change: Array, move: Array) -> Array:
         """(P - M) move, where `change = v * move`."""
-        mean = self.gauge.ratio(self.response.sums * change, self.gauge.sum(self.response.column))
+        mean = gauge.ratio(self.response.sums * change, gauge.sum(self.response.column))
         return self.response.of_scaling(change, move) - mean
 
-    def _total_response(self, change: Array, move: Array) -> Array:
-        """The x with `x = (P - M) (move + slope * x)`: the rows' answer, their answer to that, and so on.
+    @property
+    def _ridged_slope(self) -> Array:
+        return jnp.where(self.ridged, self.slope * (1 - RIDGE * jnp.finfo(self.slope.dtype).eps), self.slope)
 
-        It is NaN if the solve fails, so that a failure cannot pass for a derivative.
+    def _quickly(self, gauge: AnyGauge, first: Array) -> tuple[Array, Array]:
+        sweeps = jnp.where(self.careful, 0, SWEEPS_BEFORE_GROUPING)
+        x, solved = self._iterate(gauge, first, self._ridged_slope, None, sweeps)
+        return x, solved & ~self.careful
+
+    def _thoroughly(self, gauge: AnyGauge, first: Array) -> tuple[Array, Array]:
+        """Directly if the targets are few, and otherwise with groups.
+
+        A rough solve first tries those without the ridge, which in float32 would swamp the slow modes of a long window.
         """
-        slope = jnp.where(self.ridged, self.slope * (1 - RIDGE * jnp.finfo(self.slope.dtype).eps), self.slope)
-        first = self._respond(change, move)
-        if len(slope) <= _MOST_TARGETS_FOR_DIRECT:
-            return jnp.linalg.solve(self._matrix(slope), first)
-        # Squares of the right side must stay in range, whatever the scale of the loss.
-        share = self.response.column / self.response.column.sum().clip(jnp.finfo(first.dtype).tiny)
-        size = jnp.max(abs(first) * jnp.sqrt(share)).clip(jnp.finfo(first.dtype).tiny)
-        rest, solved = self._iterate(slope, share, slope * first / size)
-        return (first + size * rest) * nan_if(~solved, first.dtype)
-
-    def _iterate(self, slope: Array, share: Array, rhs: Array) -> tuple[Array, Array]:
-        """Conjugate gradients. If they take long, they start again with groups.
-
-        A rough solve first tries that without the ridge, which in float32 would swamp the slow modes of a long window.
-        """
-        most_sweeps = 10 * len(rhs) + 10_000
-
-        def run(slope: Array, groups: Groups | None, max_sweeps: Array | int) -> tuple[Array, Array]:
-            smooth = preconditioner(self.response, slope, groups)
-
-            def precondition(residual: Array) -> Array:
-                mean = self.gauge.mean(residual, share)
-                smoothed = smooth(residual - mean)
-                return smoothed - self.gauge.mean(smoothed, share) + mean
-
-            end = conjugate_gradients(
-                lambda move: self._respond(self.response.scaling * move, move),
-                slope,
-                share,
-                rhs,
-                self.tolerance,
-                max_sweeps=max_sweeps,
-                precondition=smooth if groups is None and self.response.fixed is None else precondition,
-                each=jnp.where(self.careful, 1e-4 * abs(rhs).max(), jnp.inf),
-            )
-            return end.response, end.solved
+        slope, n = self._ridged_slope, len(first)
+        if n <= _MOST_TARGETS_FOR_DIRECT:
+            return jnp.linalg.solve(self._matrix(gauge, slope), first), jnp.array(True)
+        groups = Groups.of(self.response, slope)
 
         def attempt(state: tuple[Array, tuple[Array, Array]]) -> tuple[Array, tuple[Array, Array]]:
             attempts, last = state
-            none = varying_like(Groups.none(slope), rhs)
-            groups, bare = when(attempts > 0, lambda _: Groups.of(self.response, slope), none), attempts == 1
-            sweeps = jnp.array([SWEEPS_BEFORE_GROUPING, len(rhs), most_sweeps], jnp.int32)[attempts]
-            end = run(jnp.where(bare, self.slope, slope), groups, jnp.where(last[1] | (bare & self.careful), 0, sweeps))
+            bare = attempts == 0
+            sweeps = jnp.where(last[1] | (bare & self.careful), 0, jnp.where(bare, n, 10 * n + 10_000))
+            end = self._iterate(gauge, first, jnp.where(bare, self.slope, slope), groups, sweeps)
             return attempts + 1, choose(last[1], last, end)
 
-        start = jnp.int32(0), (rhs, jnp.array(False))
-        if len(rhs) <= _MOST_TARGETS_FOR_ONE_THREAD:
-            start = jnp.int32(1), run(slope, None, SWEEPS_BEFORE_GROUPING)
-        return repeat(lambda state: (state[0] < 3) & ~state[1][1], attempt, start)[1]
+        start = varying_like((jnp.int32(0), (first, jnp.array(False))), first)
+        return repeat(lambda state: (state[0] < 2) & ~state[1][1], attempt, start)[1]
 
-    def _matrix(self, slope: Array) -> Array:
+    def _iterate(
+        self, gauge: AnyGauge, first: Array, slope: Array, groups: Groups | None, max_sweeps: Array
+    ) -> tuple[Array, Array]:
+        # Squares of the right side must stay in range, whatever the scale of the loss.
+        tiny, smooth = jnp.finfo(first.dtype).tiny, preconditioner(self.response, slope, groups)
+        share = self.response.column / self.response.column.sum().clip(tiny)
+        size = jnp.max(abs(first) * jnp.sqrt(share)).clip(tiny)
+        rhs = slope * first / size
+
+        def precondition(residual: Array) -> Array:
+            mean = gauge.mean(residual, share)
+            smoothed = smooth(residual - mean)
+            return smoothed - gauge.mean(smoothed, share) + mean
+
+        end = conjugate_gradients(
+            lambda move: self._respond(gauge, self.response.scaling * move, move),
+            slope,
+            share,
+            rhs,
+            self.tolerance,
+            max_sweeps=max_sweeps,
+            work=self.response.cost.pair_count,
+            precondition=precondition,
+            each=None if groups is None else jnp.where(self.careful, 1e-4 * abs(rhs).max(), jnp.inf),
+        )
+        return first + size * end.response, end.solved
+
+    def _matrix(self, gauge: AnyGauge, slope: Array) -> Array:
         """I - (P - M) * slope."""
         response = self.response
-        totals = self.gauge.sum(response.column)
-        means = jax.vmap(self.gauge.ratio, (1, None), 1)(jnp.diag(response.column), totals)
-        return (
-            jnp.diag(1 - slope) + (response.complement(response.kernel.gram(response.weights)) + means) * slope[None, :]
-        )
+        means = jax.vmap(gauge.ratio, (1, None), 1)(jnp.diag(response.column), gauge.sum(response.column))
+        complement = response.complement(response.kernel.gram(response.weights))
+        return jnp.diag(1 - slope) + (complement + means) * slope[None, :]
+
+
+def _or_nan(z: Array, solved: Array) -> Array:
+    """A failure must not pass for a derivative."""
+    return z * nan_if(~solved, z.dtype)

@@ -12,11 +12,13 @@ from jax import Array, lax
 from jzot._derivatives.implicit import Footing, pinned, system_at
 from jzot._derivatives.linear import RIDGE, System
 from jzot._solution import Status
-from jzot._solver.dual import Dual, Point
+from jzot._solver.dual.function import Dual, Point
+from jzot._solver.dual.rows import Shift
+from jzot._solver.dual.setup import Setup
+from jzot._solver.methods.newton.steps import longest_step
 from jzot._solver.optimum import Optimum
-from jzot._solver.rows import Shift
-from jzot._solver.setup import Setup
 from jzot._tools.control import choose, repeat
+from jzot._tools.precise import exp, log
 from jzot._tools.sharding import varying_like
 
 # In log units. A link's mass is then right to this share, and so is a derivative that goes by it.
@@ -40,7 +42,7 @@ class Polish(NamedTuple):
 def polish(setup: Setup, footing: Footing) -> Footing:
     """A solve that was cut short is left as it is, and so is one that has been polished."""
     setup, footing = lax.stop_gradient((setup, footing))
-    optimum, dual = footing.optimum, Dual(setup, footing.optimum.frame, levelled=setup.can_level)
+    optimum, dual = footing.optimum, Dual(setup, footing.optimum.frame, levelled=True)
     status, eps = optimum.verdict.status, jnp.finfo(footing.tol.dtype).eps
     due = ~footing.polished & ((status == Status.CONVERGED) | (status == Status.STALLED))
 
@@ -51,8 +53,7 @@ def polish(setup: Setup, footing: Footing) -> Footing:
         system, running = system_at(setup, at(state.point)), state.probes < 2
         system = system._replace(tolerance=jnp.where(state.stepping, eps, 1e-4).astype(eps.dtype), careful=running)
         rhs = jnp.where(state.stepping, _plain_step(dual, state.point), jnp.where(dual.target.open, state.probe, 0))
-        rhs = jnp.where(running, rhs - system.gauge.mean(rhs, system.response.column), 0)
-        answer = system.solve(lambda same: same, rhs)
+        answer = system.solve_thoroughly(jnp.where(running, rhs, 0))
         probed = choose(running, _probed(state, answer * RIDGE * eps), state)
         return choose(state.stepping, _stepped(dual, state, answer), probed)
 
@@ -71,11 +72,11 @@ def polish(setup: Setup, footing: Footing) -> Footing:
 
 def _plain_step(dual: Dual, point: Point) -> Array:
     """`dual.step`, from the ratio of each mass to its total. The difference of their logs has several roundings."""
-    potential, total = dual.base + point.offset, jnp.exp(point.log_scale) * point.column
+    potential, total = dual.base + point.offset, exp(point.log_scale) * point.column
     target = dual.target.pinned(potential, point.log_column)
     normal = dual.target.open & (point.column > jnp.finfo(total.dtype).tiny ** 0.5)
     ratio = jnp.where(normal, target.mass, 1) / jnp.where(normal, total, 1)
-    log_ratio = jnp.where(normal & (abs(ratio - 1) < 0.5), jnp.log(ratio), target.log_mass - point.log_column)
+    log_ratio = jnp.where(normal & (abs(ratio - 1) < 0.5), log(ratio), target.log_mass - point.log_column)
     return target._replace(log_mass=log_ratio).step(potential, jnp.zeros_like(total))
 
 
@@ -83,7 +84,7 @@ def _stepped(dual: Dual, state: Polish, step: Array) -> Polish:
     """The model of a link holds only while its mass changes by a small factor."""
     finite = jnp.isfinite(step).all()
     point, _ = dual.evaluate(state.point.offset + jnp.where(finite, step.clip(-1, 1), 0), state.point)
-    idle_steps = jnp.where(point.longest_step < 0.7 * state.point.longest_step, 0, state.idle_steps + 1)
+    idle_steps = jnp.where(longest_step(dual, point) < 0.7 * longest_step(dual, state.point), 0, state.idle_steps + 1)
     sound, long = finite & ~point.drifted, abs(step).max() > _MOST_DOUBT / 2
     return state._replace(
         point=choose(sound, point, state.point),
@@ -115,13 +116,13 @@ def _roundings(setup: Setup, optimum: Optimum) -> Array | int:
 
 def _uncertain(setup: Setup, optimum: Optimum, system: System, doubt: Array) -> Shift:
     """Which potentials are, given the doubt in those of the targets. It is NaN where a solve has failed."""
-    (source, target), response, gauge = pinned(setup, optimum), system.response, system.gauge
+    (source, target), response, gauge = pinned(setup, optimum), system.response, system.find_gauge()
     doubt = jnp.where(target.open, jnp.fmin(doubt, 1), 0)
     # The potentials of a floating component are measured from their mean, so they stand or fall together.
     doubt = jnp.where(gauge.mean((doubt > _MOST_DOUBT).astype(doubt.dtype), jnp.ones_like(doubt)) > 0, 1, doubt)
     rows = response.kernel.sweep(response.scaling * doubt, lambda rows, _: rows, response.weights, rough=True)[0]
     if setup.limits_pairs:
         # The pairs that are not full take what is left of the row's total, with its rounding.
-        rows += jnp.finfo(rows.dtype).eps * optimum.source.total / jnp.exp(optimum.point.log_scale)
+        rows += jnp.finfo(rows.dtype).eps * optimum.source.total / exp(optimum.point.log_scale)
     of_sources = rows * response.weights / jnp.where(response.row_scaling > 0, response.row_scaling, 1)
     return Shift(source.open & (of_sources > _MOST_DOUBT), doubt > _MOST_DOUBT)

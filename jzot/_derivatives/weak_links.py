@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jzot._derivatives.implicit import Footing, in_cost_units, motion_of
+from jzot._derivatives.implicit import Footing, Motion, in_cost_units, level_of, shift_of
 from jzot._derivatives.polishing import polish
-from jzot._solver.rows import Shift
-from jzot._solver.setup import Setup
+from jzot._solver.dual.rows import Shift
+from jzot._solver.dual.setup import Setup
 from jzot._tools.control import batched_like, nan_if
 
 
@@ -80,7 +80,8 @@ def _guarded_potentials_jvp(primals: tuple[Setup, Footing], tangents: tuple[Setu
 
 
 def _potentials(setup: Setup, footing: Footing) -> Shift:
-    return in_cost_units(setup, footing.optimum, motion_of(setup, footing))
+    shift = shift_of(setup, footing)
+    return in_cost_units(setup, footing.optimum, Motion(shift, level_of(setup, footing, shift)))
 
 
 def _void(tangents: Any, uncertain: Array, zeros: Literal["tangent", "cotangent", "both"]) -> Any:

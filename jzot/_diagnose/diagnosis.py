@@ -7,15 +7,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from jzot._arguments.labels import subscript
 from jzot._costs.listing import Listing
 from jzot._diagnose import wording
 from jzot._diagnose.bottleneck import NO_PAIRS, Bottleneck
 from jzot._diagnose.flow import Bounds, Network
 from jzot._diagnose.remedies import remedies
+from jzot._faults.checks import check_values
 from jzot._inputs import arrays
-from jzot._inputs.faults import check_values
-from jzot._inputs.labels import subscript
-from jzot._inputs.sides import ARGUMENTS, Needs
+from jzot._inputs.sides import ARGUMENTS, Needs, unequal_totals
 from jzot._problem import Problem, check_shapes
 from jzot._tools.pytrees import concrete
 
@@ -133,9 +133,7 @@ def _advice(problem: Problem, sides: tuple[Needs, Needs], unplaced: Bottleneck, 
     # The question may count masses as exact whose gamma is finite already.
     done = {f"make {gamma} finite" for _, gamma, _, _ in ARGUMENTS.values() if _is_finite(getattr(problem, gamma))}
     advice = list(dict.fromkeys(remedy for remedy, helps in options if helps and remedy not in done))
-    supply, demand = (needs.mass.sum(dtype=float) for needs in sides)
-    unequal = abs(supply - demand) > arrays.rounding(problem.source, problem.target) * supply
-    if unequal and all(needs.all_exact for needs in sides):
+    if unequal_totals(sides, arrays.rounding(problem.source, problem.target)):
         return ["give source and target the same total", *advice]
     return advice
 

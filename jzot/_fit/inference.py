@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
+from jzot._arguments.labels import subscript
 from jzot._costs.listing import Listing, stored_size
 from jzot._costs.matrices import MatrixLike
 from jzot._costs.stored import stored_values, with_stored_costs
@@ -21,7 +22,6 @@ from jzot._fit.parameters import Params, listed, read_params
 from jzot._fit.sandwich import Sandwich, read_clusters
 from jzot._fit.table import Summary, errors_of
 from jzot._inputs import arrays
-from jzot._inputs.labels import subscript
 from jzot._problem import Problem
 from jzot._solution import ConvergenceWarning, Status
 from jzot._tools.pytrees import is_traced

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jzot._arguments.labels import align_pairs
 from jzot._costs.matrices import MatrixLike
 from jzot._fit.parameters import Layout, Params
 from jzot._inputs.arrays import Numbers
-from jzot._inputs.labels import align_pairs
 from jzot._problem import Problem
 from jzot._tools.pytrees import is_traced
 

@@ -6,16 +6,16 @@ import jax
 import numpy as np
 import scipy.sparse
 
+from jzot._arguments.labels import pair_subscript, subscript
 from jzot._costs.listing import Listing, stored_size
 from jzot._costs.matrices import HostMatrix, MatrixLike, host_matrix
 from jzot._costs.stored import stored_values
 from jzot._diagnose.diagnosis import forced_to_zero
+from jzot._faults.checks import check_feasible_masses, check_values
 from jzot._fit.likelihood import Likelihood
 from jzot._fit.parameters import namespace
 from jzot._inputs import arrays
 from jzot._inputs.arrays import Numbers
-from jzot._inputs.faults import check_feasible_masses, check_values
-from jzot._inputs.labels import pair_subscript, subscript
 from jzot._inputs.sides import Needs
 from jzot._problem import Problem
 from jzot._tools.pytrees import is_traced

@@ -1,13 +1,14 @@
 """The labels of the points of a pairwise cost."""
 
+import collections
 from typing import Any
 
 import jax
 import numpy as np
 
 from jzot._inputs.alignment import Alignment, Labels
-from jzot._inputs.arrays import column_names
-from jzot._inputs.tables import Table, in_one_order
+from jzot._inputs.arrays import column_names, is_instance
+from jzot._inputs.tables import in_one_order, in_words
 
 
 def take_point_labels(x: Any, y: Any) -> tuple[Any, Any, Labels]:
@@ -44,13 +45,25 @@ def _check_integer_columns(name: str, table: Any) -> None:
 
 def _with_the_columns_of(x: Any, y: Any) -> Any:
     """If both are tables with the same columns, y with them in the order of x."""
-    names, own = column_names(x), column_names(y)
-    if names and own and len(set(names)) == len(names) == len(own) and set(names) == set(own):
-        return y.loc[:, names] if hasattr(y, "loc") else y.select(names)
-    first, second = Table.of("x", x), Table.of("y", y)
-    if not (first and second and len(first.dimensions) == len(second.dimensions) == 2):
+    wanted, own = _columns(x), _columns(y)
+    if own == wanted or collections.Counter(own) != collections.Counter(wanted):
         return y
-    wanted, columns = first.dimensions[1], second.dimensions[1]
-    if not columns.same_labels(wanted) or (order := columns.order(wanted, "y", "columns of x")) is None:
-        return y
+    if repeated := [name for name, count in collections.Counter(own).items() if count > 1]:
+        raise ValueError(
+            "y is not in the order of the columns of x, and cannot be put in it, because labels repeat: "
+            f"{', '.join(map(in_words, repeated))}. Make them unique, or give both in one order."
+        )
+    order = list(map(own.index, wanted))
+    if is_instance(y, "pyarrow", "Table", "RecordBatch"):
+        return y.select(order)
     return y.iloc[:, order] if hasattr(y, "iloc") else y[:, order]
+
+
+def _columns(table: Any) -> list[Any]:
+    index: Any = table.columns if is_instance(table, "pandas", "DataFrame") else None
+    if is_instance(table, "xarray", "DataArray") and table.ndim == 2:
+        index = table.indexes.get(table.dims[1])
+    if not is_instance(index, "pandas", "Index"):
+        return column_names(table) or []
+    named_levels = len(set(index.names)) == index.nlevels > 1
+    return list(index.reorder_levels(sorted(index.names, key=str)) if named_levels else index)

@@ -1,13 +1,10 @@
 """What the sources, or the targets, ask of their totals, as NumPy arrays."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jzot._inputs.arrays import is_zero, on_host
-
-if TYPE_CHECKING:
-    from jzot._problem import Problem
 
 # The arguments that describe each side: its mass, gamma, floor and capacity.
 ARGUMENTS = {
@@ -27,7 +24,7 @@ class Needs(NamedTuple):
     taking_part: np.ndarray
 
     @classmethod
-    def of(cls, problem: "Problem", side: str) -> "Needs":
+    def of(cls, problem: Any, side: str) -> "Needs":
         mass, gamma, floor, capacity = [getattr(problem, name) for name in ARGUMENTS[side]]
         mass, exact = on_host(mass), on_host(gamma) == np.inf
         taking_part = ~is_zero(mass)
@@ -53,3 +50,12 @@ class Needs(NamedTuple):
     @property
     def all_exact(self) -> bool:
         return bool(self.exact if self.exact.ndim == 0 else (self.exact | (self.mass == 0)).all())
+
+
+def unequal_totals(sides: tuple[Needs, Needs], slack: float) -> tuple[float, float] | None:
+    """Both sides' totals, if both are exact and differ by more than this share."""
+    if not (sides[0].all_exact and sides[1].all_exact):
+        return None
+    with np.errstate(over="ignore"):
+        supply, demand = (float(needs.mass.sum(dtype=float)) for needs in sides)
+    return (supply, demand) if abs(supply - demand) > slack * supply else None

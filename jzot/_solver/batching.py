@@ -5,7 +5,6 @@ members that share a cost first descend together with one kernel, and the rest o
 in a CPU's cache, each of which waits only for its own slowest member.
 """
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -15,60 +14,60 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jzot._solver.loop import Loop, Phase, State
-from jzot._solver.newton import Newton
-from jzot._solver.state import Verdict
+from jzot._solver.driver import Carry, Driver
+from jzot._solver.method import Method
+from jzot._solver.state import Phase, State
 from jzot._tools.control import once
 
 # Of kernels. From JAX 0.12, XLA compiles a small loop as one kernel; before, only a larger chunk hides its overheads.
 _CHUNK_BYTES = 2**13 if jax.__version_info__ >= (0, 12) else 2**18
 
 
-def _run(loop: Loop, init: Array | None, verdict: Verdict) -> tuple[State, Array | None]:
-    state = loop.start(init, verdict)
-    return loop.run(state, loop.first_kernel(init))
+def run_to_end(method: Method, driver: Driver, carry: Carry) -> Carry:
+    """`method.run`, from the plain frame."""
+    run = jax.custom_batching.custom_vmap(lambda driver, carry: method.run(driver, carry))
+    run.def_vmap(functools.partial(_run_batch, method))
+    return run(driver, carry)
 
 
-run_to_end = jax.custom_batching.custom_vmap(_run)
+def _run_batch(method: Method, size: int, batched: list[Any], driver: Driver, carry: Carry) -> tuple[Carry, Any]:
+    (start, plain), (of_driver, (of_start, of_plain)) = carry, batched
+    every = jax.tree.map(lambda _: True, carry)
+    run = jax.jit(lambda driver, *carry: method.run(driver, carry))  # traced once for all platforms
+
+    def each(function: Callable[..., Any], states: State | None, chunk: int = size) -> Any:
+        """`function(driver, state, plain kernel)` for each member, at the start or in these states."""
+        state, flags = (start, of_start) if states is None else (states, every[0])
+        return _map(function, (driver, state, plain), (of_driver, flags, of_plain), size, chunk)
+
+    def finish(states: State | None, chunk: int = size) -> State:
+        return each(lambda *member: run(*member)[0], states, chunk)
+
+    def with_kernels(states: State) -> Carry:
+        """The plain ones will do, unless a frame has been fitted."""
+        fitted = functools.partial(each, lambda driver, state, _: state.frame.kernel(driver.setup), states)
+        return states, once(jnp.any(states.frames > 0), lambda _: fitted(), each(lambda *member: member[2], states))
+
+    def by_platform(in_chunks: Callable[[int], Any], at_once: Callable[[], Any]) -> Any:
+        chunk = _chunk_size(driver, size)
+        return at_once() if chunk == size else lax.platform_dependent(cpu=lambda: in_chunks(chunk), default=at_once)
+
+    if driver.setup.limits_pairs or any(jax.tree.leaves((of_driver.setup.cost, of_driver.setup.epsilon))):
+        return by_platform(lambda chunk: with_kernels(finish(None, chunk)), lambda: each(run, None)), every
+
+    def apart(states: State) -> State:
+        return by_platform(lambda chunk: finish(states, chunk), lambda: finish(states))
+
+    together = each(lambda driver, *carry: driver.descend(method, *carry)[0], None)
+    return with_kernels(once(jnp.any(together.phase < Phase.DONE), apart, together)), every
 
 
-@run_to_end.def_vmap
-def _run_batch(size: int, batched: list[Any], loop: Loop, init: Array | None, verdict: Verdict) -> tuple[Any, Any]:
-    axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
-
-    def each(function: Callable[..., Any], *more: Any) -> Any:
-        return jax.vmap(function, (*axes, *[0] * len(more)), axis_size=size)(loop, init, verdict, *more)
-
-    def in_chunks(function: Callable[..., Any], *more: Any) -> Any:
-        arguments, flags = (loop, init, verdict, *more), (*batched, *jax.tree.map(lambda _: True, more))
-        return _map(function, arguments, flags, size, _chunk_size(loop, batched[0], size))
-
-    shares_kernel = not any(jax.tree.leaves((batched[0].setup.cost, batched[0].setup.epsilon, batched[1])))
-    if shares_kernel and not loop.setup.limits_pairs:
-        states = each(_descend_together)
-        resume = functools.partial(in_chunks, lambda loop, _, __, state: loop.resume(state))
-        states = once(jnp.any(states.phase != Phase.DONE), resume, states)
-    else:
-        states = in_chunks(lambda *arguments: _run(*arguments)[0])
-    # The compiler drops these kernels, or fuses them into the plan, unless a derivative needs them.
-    results = states, each(lambda loop, _, __, state: loop.kernel(state.frame, 1.0), states)
-    return results, jax.tree.map(lambda _: True, results)
-
-
-def _descend_together(loop: Loop, init: Array | None, verdict: Verdict) -> State:
-    """Finding groups takes a matrix for each member, so one that needs them leaves."""
-    method = Newton(forms_groups=False) if loop.method.accelerated else loop.method
-    return dataclasses.replace(loop, method=method).descend(loop.start(init, verdict), loop.first_kernel(init))
-
-
-def _chunk_size(loop: Loop, batched: Loop, size: int) -> int:
-    """All members at once where the chunks would not pay: on an accelerator, over a mesh, or with a bar to fill."""
-    if jax.default_backend() != "cpu" or jax.device_count() > 1 or loop.progress.value:
+def _chunk_size(driver: Driver, size: int) -> int:
+    """For a CPU. All members go at once where the chunks would not pay: over a mesh, or with a bar to fill."""
+    if jax.device_count() > 1 or driver.progress.value or jax.export.is_symbolic_dim(size) or size == 0:
         return size
-    if jax.export.is_symbolic_dim(size) or size == 0:
-        return size
-    pairs = loop.setup.source.mass.shape[-1] * loop.setup.target.mass.shape[-1]
-    count = math.ceil(size / max(1, _CHUNK_BYTES // (pairs * loop.tol.dtype.itemsize)))
+    pairs = driver.setup.source.mass.shape[-1] * driver.setup.target.mass.shape[-1]
+    count = math.ceil(size / max(1, _CHUNK_BYTES // (pairs * driver.goal.tol.dtype.itemsize)))
     return math.ceil(size / count)
 
 

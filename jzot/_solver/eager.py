@@ -1,52 +1,76 @@
 """Sparing an eager call the wait for a compilation.
 
 A plain mistake is named before anything is compiled. A small problem is padded with masses of 0 to one of a few
-standard shapes, so that a new shape rarely needs a new program.
+standard shapes, so that a new shape rarely needs a new program. And the heavy part of a method is compiled only
+for a problem that needs it.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
 from jax import Array
 
 from jzot._costs.forms import cropped_plan, pad, padded_cost
-from jzot._inputs.faults import check_plain_mistakes
+from jzot._faults.checks import check_plain_mistakes
 from jzot._inputs.sides import ARGUMENTS
 from jzot._problem import Problem
 from jzot._solution import Solution
+from jzot._solver.method import Method
+from jzot._solver.state import NO_STATUS
 from jzot._tools.pytrees import altered, concrete, is_traced
 
-# By then, padding has cost about as much time as a program for the shape itself takes to compile.
-_MOST_PADDED_CALLS = 2000
+# A shape gets a program of its own once padding has cost as much time as that takes to compile. If only the opening
+# has to be compiled, it is enough that a loop seems to have settled on the shape.
+_MOST_PADDED_CALLS, _MOST_IN_A_ROW = 2000, 32
+
+Run = Callable[[Problem, Any, Method], Solution]
 
 
-def eagerly(
-    run: Callable[[Problem, Any], Solution], problem: Problem, init: Array | None, options: Hashable
-) -> Solution:
-    """`run(problem, init)`, outside `jit`."""
+@dataclasses.dataclass
+class Seen:
+    """What is known of the calls with one signature."""
+
+    calls: int = 0  # after the first, a mistake costs no compilation either way
+    in_a_row: int = 0
+    pads: bool = True
+    hard: bool = False  # whether one has needed more than the opening, so that the whole method is compiled anyway
+    latest: ClassVar["Seen | None"] = None
+
+    def count(self) -> None:
+        self.calls, self.in_a_row, Seen.latest = self.calls + 1, self.in_a_row * (Seen.latest is self) + 1, self
+        self.pads &= self.calls <= _MOST_PADDED_CALLS and (self.hard or self.in_a_row <= _MOST_IN_A_ROW)
+
+
+@functools.lru_cache(maxsize=1024)
+def _seen(*signature: Hashable) -> Seen:
+    return Seen()
+
+
+def eagerly(run: Run, problem: Problem, init: Any, method: Method, opening: Method | None) -> Solution:
+    """`run(problem, init, method)`, outside `jit`. The `opening` is a part of that method which may be enough."""
     leaves = jax.tree.leaves((problem, init))
     if is_traced(leaves):
         # The values are known under `grad`, but not under `vmap`.
         if (values := concrete((problem, init))) is not None:
             check_plain_mistakes(*values)
-        return run(problem, init)
-    calls = _calls(options, *((leaf.shape, leaf.dtype) for leaf in leaves))
-    if not calls[0]:
+        return run(problem, init, method)
+    seen = _seen(method, *[(leaf.shape, leaf.dtype) for leaf in leaves])
+    if not seen.calls:
         check_plain_mistakes(problem, init)
-    calls[0] += 1
+    seen.count()
     # Arrays that the user has placed on devices stay there.
-    movable = calls[0] <= _MOST_PADDED_CALLS and not any(getattr(leaf, "committed", False) for leaf in leaves)
-    standard = _padded(problem, init) if movable else None
-    return run(problem, init) if standard is None else _cropped(problem, run(*standard))
-
-
-@functools.lru_cache(maxsize=1024)
-def _calls(*signature: Hashable) -> list[int]:
-    """A counter for problems with this signature. After the first, a mistake costs no compilation either way."""
-    return [0]
+    movable = seen.pads and not any(getattr(leaf, "committed", False) for leaf in leaves)
+    padded, start = (_padded(problem, init) if movable else None) or (problem, init)
+    if opening is not None and not seen.hard:
+        solution = run(padded, start, opening)
+        seen.hard = np.asarray(solution.status).item() == NO_STATUS
+    if opening is None or seen.hard:
+        solution = run(padded, start, method)
+    return solution if padded is problem else _cropped(problem, solution)
 
 
 def _padded(problem: Problem, init: Array | None) -> tuple[Problem, np.ndarray | None] | None:

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jzot._solver.dual import Dual, Point
-from jzot._solver.frame import Frame
-from jzot._solver.rows import LocalPlan
-from jzot._solver.state import Verdict
+from jzot._solver.dual.frame import Frame
+from jzot._solver.dual.function import Dual, Point
+from jzot._solver.dual.rows import LocalPlan
+from jzot._solver.verdict.stopping import Verdict
+from jzot._tools.precise import exp
 
 
 class Side(NamedTuple):
@@ -32,13 +33,15 @@ class Optimum(NamedTuple):
     def of(cls, dual: Dual, point: Point, verdict: Verdict) -> "Optimum":
         level, log_scale = dual.level(point)
         # A large level can cancel large bases. In the cost's units, that loses no digits.
-        level = level * dual.epsilon
+        level = level * dual.setup.epsilon
         potential, log_total = dual.rows.potentials(point.sweep, level)
         source = Side(potential, dual.rows.totals(point.sweep, log_scale), log_total)
         target = Side(
-            potential=jnp.where(dual.target.open, (dual.frame.target.base + level) / dual.epsilon + point.offset, 0),
-            total=jnp.exp(log_scale) * point.column,
+            potential=jnp.where(
+                dual.target.open, (dual.frame.target.base + level) / dual.setup.epsilon + point.offset, 0
+            ),
+            total=exp(log_scale) * point.column,
             log_total=point.log_column + (log_scale - point.log_scale),
         )
         plan = dual.rows.plan(point.sweep, point.offset, log_scale)
-        return cls(dual.frame, point, plan, source, target, dual.epsilon, verdict)
+        return cls(dual.frame, point, plan, source, target, dual.setup.epsilon, verdict)

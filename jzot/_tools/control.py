@@ -12,7 +12,9 @@ from jzot._tools.sharding import varying_like
 
 T = TypeVar("T")
 # A joint reduction adds its terms in a line, which is slow and loses float32 digits beyond this length.
-_LONGEST_JOINT_REDUCTION = 512
+_LONGEST_JOINT_REDUCTION, _LONGEST_ROUGH_REDUCTION = 512, 4096
+# An accelerator sweeps about this many pairs while it would wait for the host once. That is an estimate, not measured.
+_WORK_OF_A_WAIT, _MOST_STEPS = 2**23, 8
 
 
 @jax.custom_batching.custom_vmap
@@ -37,13 +39,37 @@ def _for_each_member(size: int, batched: list[bool], flag: Array) -> tuple[Array
     return flag, batched[0]
 
 
-def repeat(running: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
+@jax.custom_batching.custom_vmap
+def _members(flag: Array) -> Array:
+    """How many members of a batch share this call."""
+    return jnp.float32(1)
+
+
+@_members.def_vmap
+def _all_members(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return _members(flag.any(axis=0) if batched[0] else flag) * size, False
+
+
+def repeat(running: Callable[[T], Array], step: Callable[[T], T], state: T, work: int | None = None) -> T:
     """`lax.while_loop`, for a `step` that leaves a finished state as it is.
 
     Under `vmap`, all members then step together, and JAX need not copy every state to hold the finished ones still.
+    An accelerator waits for the host at each test, so it takes several steps at a time if their `work`, in pairs, is
+    small. Such a step cannot rely on `active`.
     """
     state = varying_like(state, state)
-    return lax.while_loop(lambda state: anywhere(running(state)), lambda old: varying_like(step(old), old), state)
+
+    def once_more(old: T) -> T:
+        return varying_like(step(old), old)
+
+    def turn(state: T) -> T:
+        if work is None or work > _WORK_OF_A_WAIT // 2:
+            return once_more(state)
+        steps = (_WORK_OF_A_WAIT / max(work, 1) / _members(running(state))).clip(1, _MOST_STEPS).astype(jnp.int32)
+        steps = lax.platform_dependent(cpu=lambda: jnp.int32(1), default=lambda: steps)
+        return lax.fori_loop(jnp.int32(0), steps, lambda _, state: once_more(state), state)
+
+    return lax.while_loop(lambda state: anywhere(running(state)), turn, state)
 
 
 def once(needed: Array, update: Callable[[T], T], value: T) -> T:
@@ -72,14 +98,14 @@ def choose(condition: Array, this: T, otherwise: T) -> T:
     return jax.tree.map(lambda new, old: new if new is old else jnp.where(condition, new, old), this, otherwise)
 
 
-def reduce_together(sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> tuple[Array, ...]:
+def reduce_together(sums: Sequence[Array] = (), maxima: Sequence[Array] = (), rough: bool = False) -> tuple[Array, ...]:
     """The sums and then the maxima of vectors of one length and dtype, with no derivative.
 
-    XLA compiles three kernels for each separate reduction, and one for a joint one.
+    XLA compiles three kernels for each separate reduction, and one for a joint one. `rough` sums may lose digits.
     """
     sums, maxima = lax.stop_gradient((tuple(sums), tuple(maxima)))
     vectors = varying_like(sums + maxima, (sums, maxima))
-    if len(vectors[0]) > _LONGEST_JOINT_REDUCTION:
+    if len(vectors[0]) > (_LONGEST_ROUGH_REDUCTION if rough else _LONGEST_JOINT_REDUCTION):
         return *map(jnp.sum, sums), *map(jnp.max, maxima)
     operations = [lax.add] * len(sums) + [lax.max] * len(maxima)
     starts = tuple(np.array([0] * len(sums) + [-np.inf] * len(maxima), vectors[0].dtype))

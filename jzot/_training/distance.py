@@ -15,9 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jzot._costs.rewriting import MOST_TERMS, coordinate
 from jzot._inputs import arrays
 from jzot._inputs.arrays import ArrayLike
+
+_MOST_TERMS = 4  # that XLA fuses into its loop over the pairs
 
 
 def squared_distance(x: ArrayLike, y: ArrayLike) -> Array:
@@ -55,14 +56,19 @@ def _in_range(point: Array) -> tuple[Array, Array | int]:
 
 def _between_vectors(x: Array, y: Array) -> Array:
     # So few differences are quicker than a product, and lose no digits.
-    if 0 < len(x) <= MOST_TERMS:
-        return functools.reduce(jnp.add, (_minus(coordinate(x, k), coordinate(y, k)) ** 2 for k in range(len(x))))
+    if 0 < len(x) <= _MOST_TERMS:
+        return functools.reduce(jnp.add, (_minus(_entry(x, k), _entry(y, k)) ** 2 for k in range(len(x))))
     origins = _origins(lax.stop_gradient(x), lax.stop_gradient(y))
     (x, x_to_origins, is_a), (y, y_to_origins, is_b) = _from_nearest(x, origins), _from_nearest(y, origins)
     b_to_origins = (is_b[:, None] * _squares(origins[:, None], origins[None])).sum(axis=0)
     # The other terms ride along in the product, which spares a pass over its result.
     left, right = jnp.concatenate([-2 * x, x_to_origins, is_a]), jnp.concatenate([y, is_b, y_to_origins - b_to_origins])
     return _not_negative(jnp.dot(left, right, precision=lax.Precision.HIGHEST))
+
+
+def _entry(point: Array, index: int) -> Array:
+    """Over many points, it is copied out to lie in a row."""
+    return lax.optimization_barrier(point[index])
 
 
 def _from_nearest(point: Array, origins: Array) -> tuple[Array, Array, Array]:

@@ -8,9 +8,9 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jzot._costs import Cost, Entries, Pair, call_compiled, cost_of, without_closure
+from jzot._faults.checks import check_values
 from jzot._inputs import arrays
 from jzot._inputs.arrays import MatrixLike
-from jzot._inputs.faults import check_values
 from jzot._pairwise import Pairwise
 from jzot._problem import Problem
 from jzot._tools.control import nan_if, with_value

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from jzot._inputs.labels import subscript
+from jzot._arguments.labels import subscript
 from jzot._problem import Problem, check_shapes
 from jzot._solution import Solution
 

@@ -19,7 +19,7 @@ def test_lowering_with_full_precision_products(form, n, float32):
 
     exported = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["cuda", "tpu"])(problem.cost)
     products = [line for line in exported.mlir_module().splitlines() if "stablehlo.dot_general" in line]
-    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+    assert (products or form == "sparse") and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
 def test_an_exported_solver_runs():

@@ -1,0 +1,1 @@
+"""Bad values and impossible masses, named on the host."""

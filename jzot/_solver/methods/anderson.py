@@ -1,0 +1,95 @@
+"""The d-update with Anderson mixing (Anderson, 1965; Walker and Ni, 2011).
+
+The last few moves show how the d-update's step changes with the offset. Of the offsets that they span, take the one
+whose step would be least, and step from there. The changes are kept orthonormal, so that this takes no linear solve.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jzot._solver.method import Method, Turn
+from jzot._solver.state import Phase, phase_of
+from jzot._tools.control import choose, reduce_together
+
+_DEPTH = 4  # the moves that are kept beside the newest. When they are used up, the history starts again.
+_LONGEST_MIX = 4  # the most that mixing may move a potential
+_STRETCH = 0.35  # of the Barzilai-Borwein length, which by itself overshoots on easy problems
+
+
+class History(NamedTuple):
+    """The last point that was accepted, and the moves that led to it."""
+
+    offset: Array
+    step: Array
+    excess: Array
+    moves: Array  # of the offset, one in each row
+    changes: Array  # of the step in those moves. Weighted by demand, they are orthonormal.
+    points: Array  # since the history was last dropped
+
+
+class Sums(NamedTuple):
+    """The inner products that the newest move brings."""
+
+    slope: Array  # of the dual along it: the sum of those at its ends
+    stiffness: Array  # of its change with the move itself
+    of_change: tuple[Array, ...]  # with itself, and with each earlier change
+    of_step: tuple[Array, ...]  # with the same
+
+    @classmethod
+    def of(cls, turn: Turn, last: History) -> "Sums":
+        point, step = turn.state.point, turn.dual.step(turn.state.point)
+        move, change = point.offset - last.offset, step - last.step
+        # Even a tiny target has some weight, or mixing could throw it far off unnoticed.
+        weights = point.demand.clip(1e-4 * point.total, point.total)
+        terms = [weights * a * b for a in (change, step) for b in (change, *last.changes)]
+        sums = reduce_together([(last.excess + point.excess) * move, -weights * change * move, *terms], rough=True)
+        return cls(sums[0], sums[1], sums[2 : _DEPTH + 3], sums[_DEPTH + 3 :])
+
+
+@dataclasses.dataclass(frozen=True)
+class Anderson(Method):
+    def start(self, turn: Turn) -> Any:
+        zeros = jnp.zeros_like(turn.state.offset)
+        rows = jnp.zeros((_DEPTH, *zeros.shape), zeros.dtype)
+        return History(zeros, zeros, zeros, rows, rows, jnp.int32(0))
+
+    def review(self, turn: Turn, last: Any) -> Array:
+        """A mixed step has overshot if it went uphill on average. A plain step never does."""
+        overshot = turn.state.point.drifted | ~(Sums.of(turn, last).slope <= 0)
+        return phase_of((overshot & (last.points > 1), Phase.RETREAT), otherwise=Phase.DESCEND)
+
+    def step(self, turn: Turn, last: Any) -> tuple[Array, Any, int]:
+        point, retreats = turn.state.point, turn.state.phase == Phase.RETREAT
+        offset, step, excess = choose(retreats, last[:3], (point.offset, turn.dual.step(point), point.excess))
+        _, stiffness, (square, *overlaps), (newest, *parts) = Sums.of(turn, last)
+
+        # Gram-Schmidt. A change that says nothing new ends the history.
+        rest = square - _dot(overlaps, overlaps)
+        usable = ~retreats & (last.points > 0) & (rest > 1e-4 * square)
+        scale = lax.rsqrt(jnp.where(usable, rest, 1))
+        move = scale * (offset - last.offset - _dot(overlaps, last.moves))
+        change = scale * (step - last.step - _dot(overlaps, last.changes))
+        parts = [scale * (newest - _dot(overlaps, parts)), *parts]
+
+        # Where the rows undo most of each move, what is left of the step is worth stretching.
+        stretch = jnp.clip(_STRETCH * stiffness / jnp.where(usable, square, 1), 1, 100)
+        mixed = stretch * (step - _dot(parts, [change, *last.changes])) - _dot(parts, [move, *last.moves])
+        mix = jnp.where(usable, (mixed - step).clip(-_LONGEST_MIX, _LONGEST_MIX), 0)
+
+        slot, rows = lax.rem(last.points - 1, jnp.int32(_DEPTH + 1)), jnp.arange(_DEPTH, dtype=jnp.int32)[:, None]
+        moves, changes = (
+            jnp.where(usable & (slot < _DEPTH), jnp.where(rows == slot, new[None], old), 0)
+            for new, old in ((move, last.moves), (change, last.changes))
+        )
+        history = History(offset, step, excess, moves, changes, jnp.where(usable, last.points + 1, 1))
+        return offset + step + mix, history, 0
+
+
+def _dot(factors: Iterable[Array], others: Iterable[Array]) -> Array:
+    """Term by term, which XLA fuses with what follows."""
+    return functools.reduce(jnp.add, map(jnp.multiply, factors, others))
