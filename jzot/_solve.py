@@ -124,8 +124,8 @@ def _call(
 
 def stopping_rule(tol: ScalarLike, max_iter: ScalarLike) -> tuple[Any, Any]:
     """Both as arrays, so that new values need no new compilation."""
-    plain = type(tol) is float and type(max_iter) is int
-    return (_remembered_rule if plain else _read_rule)(tol, max_iter, arrays.working_dtype())
+    read: Any = _remembered_rule if type(tol) is float and type(max_iter) is int else _read_rule
+    return read(tol, max_iter, arrays.working_dtype())
 
 
 def _read_rule(tol: Any, max_iter: Any, _: np.dtype) -> tuple[Any, Any]:

@@ -44,6 +44,7 @@ def reference_gradient(plan, weights, source, epsilon, gamma, **_):
         return plan * (values - ((plan * values).sum(axis=1) / source)[:, None])
 
     hessian = np.diag(plan.sum(axis=0) * (1 + 1 / gamma)) - (plan.T / source) @ plan
+    hessian += (gamma == np.inf) / len(hessian)
     return -centred(weights - np.linalg.solve(hessian, centred(weights).sum(axis=0))) / epsilon
 
 

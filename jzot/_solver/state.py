@@ -24,7 +24,7 @@ class Phase(enum.IntEnum):
     VOID = 6  # nothing, for there is no plan to return
 
 
-def phase_of(*cases: tuple[Array | bool, Phase], otherwise: Phase | Array) -> Array:
+def phase_of(*cases: tuple[Array | bool, Phase | Array], otherwise: Phase | Array) -> Array:
     """The phase of the first case that holds."""
     phase = jnp.asarray(otherwise, jnp.int32)
     for holds, then in reversed(cases):
