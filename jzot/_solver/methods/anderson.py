@@ -48,14 +48,15 @@ class Sums(NamedTuple):
         weights = point.demand.clip(1e-4 * point.total, point.total)
         terms = [weights * a * b for a in (change, step) for b in (change, *last.changes)]
         sums = reduce_together([(last.excess + point.excess) * move, -weights * change * move, *terms], rough=True)
-        return cls(sums[0], sums[1], sums[2 : _DEPTH + 3], sums[_DEPTH + 3 :])
+        return cls(sums[0], sums[1], sums[2 : 2 + len(terms) // 2], sums[2 + len(terms) // 2 :])
 
 
 @dataclasses.dataclass(frozen=True)
 class Anderson(Method):
     def start(self, turn: Turn) -> Any:
         zeros = jnp.zeros_like(turn.state.offset)
-        rows = jnp.zeros((_DEPTH, *zeros.shape), zeros.dtype)
+        # Apart from their level, n targets can only move in n - 1 directions.
+        rows = jnp.zeros((max(1, min(_DEPTH, len(zeros) - 2)), len(zeros)), zeros.dtype)
         return History(zeros, zeros, zeros, rows, rows, jnp.int32(0))
 
     def review(self, turn: Turn, last: Any) -> Array:
@@ -81,9 +82,10 @@ class Anderson(Method):
         mixed = stretch * (step - _dot(parts, [change, *last.changes])) - _dot(parts, [move, *last.moves])
         mix = jnp.where(usable, (mixed - step).clip(-_LONGEST_MIX, _LONGEST_MIX), 0)
 
-        slot, rows = lax.rem(last.points - 1, jnp.int32(_DEPTH + 1)), jnp.arange(_DEPTH, dtype=jnp.int32)[:, None]
+        depth = len(last.moves)
+        slot, rows = lax.rem(last.points - 1, jnp.int32(depth + 1)), jnp.arange(depth, dtype=jnp.int32)[:, None]
         moves, changes = (
-            jnp.where(usable & (slot < _DEPTH), jnp.where(rows == slot, new[None], old), 0)
+            jnp.where(usable & (slot < depth), jnp.where(rows == slot, new[None], old), 0)
             for new, old in ((move, last.moves), (change, last.changes))
         )
         history = History(offset, step, excess, moves, changes, jnp.where(usable, last.points + 1, 1))
