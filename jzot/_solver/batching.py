@@ -1,8 +1,8 @@
 """The loop under `vmap`.
 
 Left to itself, `vmap` builds a kernel for each member, sweeps them all through memory, and waits for the slowest. So
-members that share a cost first descend together with one kernel, and the rest of the work is done in chunks that stay
-in a CPU's cache, each of which waits only for its own slowest member.
+on a CPU the work is done in chunks that stay in the cache, each of which waits only for its own slowest member. Before
+that, members that are large or share a cost make their first descent together, in the latter case with one kernel.
 """
 
 import functools
@@ -21,6 +21,7 @@ from jzot._tools.control import once
 
 # Of kernels. From JAX 0.12, XLA compiles a small loop as one kernel; before, only a larger chunk hides its overheads.
 _CHUNK_BYTES = 2**13 if jax.__version_info__ >= (0, 12) else 2**18
+_LARGE_KERNEL_BYTES = 2**18  # from here a product uses all cores, and copying a chunk costs more than it saves
 
 
 def run_to_end(method: Method, driver: Driver, carry: Carry) -> Carry:
@@ -52,7 +53,8 @@ def _run_batch(method: Method, size: int, batched: list[Any], driver: Driver, ca
         chunk = _chunk_size(driver, size)
         return at_once() if chunk == size else lax.platform_dependent(cpu=lambda: in_chunks(chunk), default=at_once)
 
-    if driver.setup.limits_pairs or any(jax.tree.leaves((of_driver.setup.cost, of_driver.setup.epsilon))):
+    shared = not any(jax.tree.leaves((of_driver.setup.cost, of_driver.setup.epsilon)))
+    if driver.setup.limits_pairs or not (shared or _kernel_bytes(driver) >= _LARGE_KERNEL_BYTES):
         return by_platform(lambda chunk: with_kernels(finish(None, chunk)), lambda: each(run, None)), every
 
     def apart(states: State) -> State:
@@ -66,9 +68,11 @@ def _chunk_size(driver: Driver, size: int) -> int:
     """For a CPU. All members go at once where the chunks would not pay: over a mesh, or with a bar to fill."""
     if jax.device_count() > 1 or driver.progress.value or jax.export.is_symbolic_dim(size) or size == 0:
         return size
-    pairs = driver.setup.source.mass.shape[-1] * driver.setup.target.mass.shape[-1]
-    count = math.ceil(size / max(1, _CHUNK_BYTES // (pairs * driver.goal.tol.dtype.itemsize)))
-    return math.ceil(size / count)
+    return math.ceil(size / math.ceil(size / max(1, _CHUNK_BYTES // _kernel_bytes(driver))))
+
+
+def _kernel_bytes(driver: Driver) -> int:
+    return driver.setup.source.mass.shape[-1] * driver.setup.target.mass.shape[-1] * driver.goal.tol.dtype.itemsize
 
 
 def _map(function: Callable[..., Any], arguments: Any, batched: Any, size: int, chunk: int) -> Any:
