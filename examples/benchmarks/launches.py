@@ -12,7 +12,6 @@ import re
 import tempfile
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import workloads
 from ott.geometry.geometry import Geometry

@@ -3,23 +3,12 @@
 from jzot._costs.compiled import call_compiled, without_closure
 from jzot._costs.dense_cost import DenseCost
 from jzot._costs.interface import Cost, Entries, Kernel, Pair
-from jzot._costs.listing import allowed_entries, allowed_pairs
 from jzot._costs.pairwise_cost import PairwiseCost
 from jzot._costs.sparse_cost import SparseCost
 from jzot._problem import Problem
 from jzot._sparse import Sparse
 
-__all__ = [
-    "Cost",
-    "Entries",
-    "Kernel",
-    "Pair",
-    "allowed_entries",
-    "allowed_pairs",
-    "call_compiled",
-    "cost_of",
-    "without_closure",
-]
+__all__ = ["Cost", "Entries", "Kernel", "Pair", "call_compiled", "cost_of", "without_closure"]
 
 
 def cost_of(problem: Problem) -> Cost:

@@ -18,7 +18,7 @@ _PAIRS = (256, 4096, 65536)
 
 
 def holding(cost: Cost, plan: Any) -> Cost:
-    """The cost with a plan's entries as its pairs' `kernel`, if the form stores a plan."""
+    """The cost with a plan's entries as its pairs' `known`, if the form stores a plan."""
     if isinstance(cost, DenseCost):
         return dataclasses.replace(cost, held=plan)
     return cost.knowing(plan.values) if isinstance(cost, SparseCost) else cost

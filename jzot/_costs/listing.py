@@ -72,14 +72,3 @@ class Listing(NamedTuple):
 def stored_size(problem: Problem) -> int | None:
     """How many entries the cost stores; None if it computes them."""
     return getattr(problem.cost.values if isinstance(problem.cost, Sparse) else problem.cost, "size", None)
-
-
-def allowed_entries(problem: Problem) -> np.ndarray:
-    """Which entries of a dense cost, or of a sparse cost's values, are allowed."""
-    return Listing.of(problem).allowed
-
-
-def allowed_pairs(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    """The rows and the columns of the allowed pairs."""
-    listing = Listing.of(problem)
-    return listing.pick(listing.rows), listing.pick(listing.columns)

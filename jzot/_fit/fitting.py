@@ -9,7 +9,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from jzot._costs.matrices import MatrixLike
+from jzot._arguments.matrices import MatrixLike
 from jzot._fit.first_order import check_optimizer, descend
 from jzot._fit.identification import FAINT, Separation, resolution
 from jzot._fit.likelihood import Evaluation, Likelihood

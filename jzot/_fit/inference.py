@@ -10,8 +10,8 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from jzot._arguments.labels import subscript
+from jzot._arguments.matrices import MatrixLike
 from jzot._costs.listing import Listing, stored_size
-from jzot._costs.matrices import MatrixLike
 from jzot._costs.stored import stored_values, with_stored_costs
 from jzot._fit.identification import Effects, Separation, resolution, spectrum, triangle
 from jzot._fit.likelihood import Evaluation

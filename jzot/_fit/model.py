@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jzot._arguments.labels import align_pairs
-from jzot._costs.matrices import MatrixLike
+from jzot._arguments.matrices import MatrixLike
 from jzot._fit.parameters import Layout, Params
 from jzot._inputs.arrays import Numbers
 from jzot._problem import Problem

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse
 
 from jzot._arguments.labels import pair_subscript, subscript
+from jzot._arguments.matrices import HostMatrix, MatrixLike, host_matrix
 from jzot._costs.listing import Listing, stored_size
-from jzot._costs.matrices import HostMatrix, MatrixLike, host_matrix
 from jzot._costs.stored import stored_values
 from jzot._diagnose.diagnosis import forced_to_zero
 from jzot._faults.checks import check_feasible_masses, check_values

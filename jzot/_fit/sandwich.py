@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jzot._costs.matrices import listed_entries
+from jzot._arguments.matrices import listed_entries
 from jzot._costs.stored import stored_values
 from jzot._fit.model import Model
 from jzot._fit.observations import read_pairs

@@ -1,1 +1,1 @@
-"""From what users bring to arrays, and the checks that name a fault."""
+"""From what users bring to arrays."""

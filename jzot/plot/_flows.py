@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy.sparse
 
-from jzot._costs.matrices import host_matrix
+from jzot._arguments.matrices import host_matrix
 from jzot._inputs.alignment import in_the_order_of
 from jzot._inputs.arrays import MatrixLike
 from jzot.plot._shared import BLUE, ORANGE, axes, legend_above

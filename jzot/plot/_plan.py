@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jzot._arguments.matrices import host_matrix
 from jzot._costs.listing import Listing, stored_size
-from jzot._costs.matrices import host_matrix
 from jzot._inputs.arrays import rounding
 from jzot._problem import Problem
 from jzot._solution import Solution

@@ -25,7 +25,6 @@ from jzot._tools.control import repeat, when
 from jzot._tools.sharding import varying_like
 
 SWEEPS_BEFORE_GROUPING = 60  # about what it costs to find the groups
-_MOST_ENTRIES_AT_ONCE = 2**13  # beyond this the levels take turns, to save memory
 
 
 class Groups(NamedTuple):
@@ -66,16 +65,10 @@ class Groups(NamedTuple):
 
     def correction(self, excess: Array) -> Array:
         """The sum over all levels of the move that each group's excess of mass asks for."""
-
-        def add(total: Array, levels: Groups) -> tuple[Array, None]:
-            count, n = levels.labels.shape
-            labels = levels.labels + n * jnp.arange(count, dtype=jnp.int32)[:, None]
-            sums = jnp.zeros(count * n, excess.dtype).at[labels].add(excess[None, :], mode="promise_in_bounds")
-            return total + (sums * levels.inverse.ravel()).at[labels].get(mode="promise_in_bounds").sum(axis=0), None
-
-        if self.labels.size <= _MOST_ENTRIES_AT_ONCE:
-            return add(jnp.zeros_like(excess), self)[0]
-        return lax.scan(add, jnp.zeros_like(excess), Groups(self.labels[:, None], self.inverse[:, None]))[0]
+        levels, n = self.labels.shape
+        labels = self.labels + n * jnp.arange(levels, dtype=jnp.int32)[:, None]
+        sums = jnp.zeros(levels * n, excess.dtype).at[labels].add(excess[None, :], mode="promise_in_bounds")
+        return (sums * self.inverse.ravel()).at[labels].get(mode="promise_in_bounds").sum(axis=0)
 
 
 class Graph(NamedTuple):
