@@ -106,12 +106,13 @@ def _call(
     problem = without_closure(problem)
 
     eager = _is_eager() and not is_traced(tol, max_iter)
-    # An eager call must not compile anew for another finite gamma.
+    # An eager call must not compile anew for another gamma.
     soft_targets = not eager and _has_soft_targets(problem)
     options = {"autodiff": autodiff, "soft_targets": soft_targets, "guarded": guarded, "progress": Listener(progress)}
 
     def run(problem: Problem, start: Any, method: Method) -> Solution:
-        return call_compiled(_solve, _without_infinite_gammas(problem), start, tol, max_iter, method=method, **options)
+        problem = _without_infinite(problem, "source_gamma", *([] if eager else ["gamma"]))
+        return call_compiled(_solve, problem, start, tol, max_iter, method=method, **options)
 
     # A bar would start again, and pairs with capacities have no opening.
     opening = Opening() if method == "accelerated" and not progress and problem.pair_capacity is None else None
@@ -153,9 +154,9 @@ def _has_soft_targets(problem: Problem) -> bool:
     return unlimited and isinstance(gamma, np.ndarray | np.generic) and bool(np.all(gamma < firmest))
 
 
-def _without_infinite_gammas(problem: Problem) -> Problem:
+def _without_infinite(problem: Problem, *gammas: str) -> Problem:
     """A side that is known to be exact needs no code for any other kind."""
-    known = (name for name in ("gamma", "source_gamma") if isinstance(getattr(problem, name), np.ndarray | np.generic))
+    known = (name for name in gammas if isinstance(getattr(problem, name), np.ndarray | np.generic))
     return altered(problem, **{name: None for name in known if getattr(problem, name).tolist() == np.inf})
 
 
