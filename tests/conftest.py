@@ -11,6 +11,8 @@ QUICK_TO_COMPILE = "--xla_backend_optimization_level=0 --xla_llvm_disable_expens
 if jax.__version__.startswith("0.10."):
     QUICK_TO_COMPILE += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK_TO_COMPILE)
+# Some tests run their own file as a script, which must find the helpers.
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [os.path.dirname(__file__), os.environ.get("PYTHONPATH")]))
 
 gc.set_threshold(100_000)  # tracing makes millions of objects, and few cycles
 matplotlib.use("Agg")

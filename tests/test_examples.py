@@ -72,7 +72,8 @@ def test_example(script, tmp_path):
             r"float32 \| 4, 0, 0( \| [1-4], \d, 0){2}",
         ),
         ("stress.py", "bands --problems=4", r"\| bands \| float64 \| 2 \| 0 \| 0 \| 0 \|"),
-        ("first_call.py", "--measure jzot solve", rf"^{NUMBER}$"),
+        ("first_call.py", "--measure anderson solve", rf"^{NUMBER}$"),
+        ("everyday.py", "routing --shrink=20 --method=anderson", r"\| geometric mean \|.*x \|.*x \|"),
     ],
 )
 def test_benchmark(script, arguments, expected, tmp_path):

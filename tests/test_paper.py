@@ -5,7 +5,7 @@ import sys
 import jax
 import numpy as np
 import pytest
-from derivatives import slope
+from differences import slope
 from support import METHODS, close, convex_solution, effective_cost, in_form, inf, nan, random_problem, small, violation
 
 import jzot

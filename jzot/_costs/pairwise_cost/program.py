@@ -112,14 +112,19 @@ class Program:
         pairs = *jax.tree.leaves(x)[0].shape[:2], len(jax.tree.leaves(y)[0])
         x = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, (0, 1), (-2, -1))[..., None], x)
         y = jax.tree.map(lambda leaf: lax.optimization_barrier(jnp.moveaxis(leaf, 0, -1))[..., None, None, :], y)
-        points = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, leaf.shape[:-3] + pairs), (x, y))
-        return jax.vmap(jax.vmap(jax.vmap(functools.partial(self, constants), -1), -2), -3)(*points)
+        vectors = {k: constant[..., None, None, None] for k, constant in enumerate(constants) if constant.ndim}
+
+        def cost(vectors: dict[int, Array], x: Any, y: Any) -> Array:
+            return self([vectors.get(k, constant) for k, constant in enumerate(constants)], x, y)
+
+        spread = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, leaf.shape[:-3] + pairs), (vectors, x, y))
+        return jax.vmap(jax.vmap(jax.vmap(cost, -1), -2), -3)(*spread)
 
     @property
     def _sums_a_few_coordinates(self) -> bool:
         """And does nothing that is worth doing only once for each point."""
         steps = {equation.primitive.name for equation in equations_in(self.jaxpr)} if self.jaxpr else set()
-        few = all(kind.size <= 4 for kind in jax.tree.leaves(self.inputs[1:]))
+        few = all(kind.size <= 4 for kind in jax.tree.leaves(self.inputs))
         return few and self.by_rows is None and "reduce_sum" in steps and steps <= _ARITHMETIC
 
     def jit(self, function: Callable[..., Any], static: tuple[str, ...]) -> Callable[..., Any]:

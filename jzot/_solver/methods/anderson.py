@@ -55,7 +55,6 @@ class Sums(NamedTuple):
 class Anderson(Method):
     def start(self, turn: Turn) -> Any:
         zeros = jnp.zeros_like(turn.state.offset)
-        # Apart from their level, n targets can only move in n - 1 directions.
         rows = jnp.zeros((max(1, min(_DEPTH, len(zeros) - 2)), len(zeros)), zeros.dtype)
         return History(zeros, zeros, zeros, rows, rows, jnp.int32(0))
 
@@ -82,8 +81,9 @@ class Anderson(Method):
         mixed = stretch * (step - _dot(parts, [change, *last.changes])) - _dot(parts, [move, *last.moves])
         mix = jnp.where(usable, (mixed - step).clip(-_LONGEST_MIX, _LONGEST_MIX), 0)
 
-        depth = len(last.moves)
-        slot, rows = lax.rem(last.points - 1, jnp.int32(depth + 1)), jnp.arange(depth, dtype=jnp.int32)[:, None]
+        # Apart from their level, n targets can only move in n - 1 directions. Padding must not count.
+        depth = jnp.clip(turn.dual.target.open.sum(dtype=jnp.int32) - 2, 1, _DEPTH)
+        slot, rows = lax.rem(last.points - 1, depth + 1), jnp.arange(len(last.moves), dtype=jnp.int32)[:, None]
         moves, changes = (
             jnp.where(usable & (slot < depth), jnp.where(rows == slot, new[None], old), 0)
             for new, old in ((move, last.moves), (change, last.changes))

@@ -338,7 +338,7 @@ def test_labels_survive_copies_and_transformations_that_close_over_them():
 
 
 def test_a_problem_saved_before_there_were_labels():
-    saved = pickle.loads((pathlib.Path(__file__).parent / "released" / "objects.pickle").read_bytes())["dense"]
+    saved = pickle.loads((pathlib.Path(__file__).parents[1] / "released" / "objects.pickle").read_bytes())["dense"]
     assert labels(saved) == ([0, 1, 2], [0, 1, 2])
     assert labels(saved.replace(source=SOURCE)) == (list(TOWNS), [0, 1, 2])
 

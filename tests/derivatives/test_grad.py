@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import workloads
-from derivatives import FIELDS, REGIMES, check_every_number, pulled_back, slope, split, unique, unrolled
+from differences import FIELDS, REGIMES, check_every_number, pulled_back, slope, split, unique, unrolled
 from support import BASE, SWAP, base, close, in_dtype, inf, nan, random_problem, small
 
 from jzot import Problem, solve

@@ -89,8 +89,7 @@ def test_batched_bottlenecks_equal_their_solo_solves():
 
 
 @pytest.mark.parametrize("skew", [0, 4])
-def test_a_tall_problem_takes_its_curvature_from_a_sample(skew):
-    """With skewed masses the sample is poor, and the solver must notice."""
+def test_a_tall_problem_takes_few_sweeps(skew):
     arguments = workloads.charging(16_000, 20, 0.01, 100.0)
     problem = Problem(**arguments | {"source": np.exp(skew * np.random.default_rng(1).normal(size=16_000))})
     solution = solve(problem)

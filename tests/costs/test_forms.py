@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 import workloads
-from derivatives import REGIMES, slope
+from differences import REGIMES, slope
 from support import (
     FORMS,
     METHODS,

@@ -5,7 +5,7 @@ import functools
 import jax
 import numpy as np
 import pytest
-from derivatives import unrolled
+from differences import unrolled
 from support import BASE, BASE_PLAN, METHODS, SWAP, base, close, inf, nan, small
 
 import jzot

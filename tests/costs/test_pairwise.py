@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from derivatives import unrolled
+from differences import unrolled
 from jax.sharding import AxisType, PartitionSpec
 from jax.tree_util import Partial
 from support import close, inf, small

@@ -101,19 +101,21 @@ def test_squared_distance_is_one_matrix_product_at_full_precision():
 
 
 @pytest.mark.parametrize(
-    "cost_fn",
+    ("cost_fn", "indexes"),
     [
-        natural,
-        lambda x, y: jnp.linalg.norm(x - 2 * y),
-        lambda x, y: jnp.sum(abs(x[0] * x - y) ** 1.5 / np.array([1.0, 2, 3])) + x.sum(),
+        (natural, False),
+        (lambda x, y: jnp.linalg.norm(x - 2 * y), False),
+        (lambda x, y: jnp.sum(abs(x * x - y) ** 1.5 / np.array([1.0, 2, 3])) + x.sum(), False),
+        (lambda x, y: jnp.sum(abs(x[0] * x - y)), True),
     ],
 )
-def test_short_sums_are_written_out_and_keep_their_value(cost_fn):
+def test_sums_of_a_few_coordinates_keep_their_value(cost_fn, indexes):
     x, y = X[:, :3], Y[:, :3]
     mean = jax.jit(lambda x: cost_scale(Pairwise(cost_fn, x, y), statistic="mean"))
     expected = jax.jit(jax.value_and_grad(lambda x: all_pairs(cost_fn)(x, y).mean()))(x)
     close(jax.value_and_grad(mean)(x), expected, 1e-12)
-    assert not re.search("reduce.*7x5x3", mean.lower(x).as_text())
+    # The targets' axis comes last, unless the function indexes a point.
+    assert bool(re.search("reduce.*7x5x3", mean.lower(x).as_text())) == indexes
 
 
 @pytest.mark.parametrize("form", FORMS)

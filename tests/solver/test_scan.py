@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from derivatives import slope
+from differences import slope
 from support import close, random_problem
 
 from jzot import solve

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 import workloads
-from derivatives import FIELDS, PRIMAL_FIELDS, check_every_number
+from differences import FIELDS, PRIMAL_FIELDS, check_every_number
 from support import FORMS, METHODS, close, convex_solution, dense, in_form, inf, random_problem, small, violation
 
 import jzot

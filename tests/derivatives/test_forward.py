@@ -4,7 +4,7 @@ import functools
 
 import jax
 import pytest
-from derivatives import REGIMES, direction_for, probes, slope, split, unique
+from differences import REGIMES, direction_for, probes, slope, split, unique
 from support import BASE, base, close
 
 from jzot import solve

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from derivatives import FIELDS, PRIMAL_FIELDS, REGIMES, direction_for, probes, slope, split, unique, unrolled
+from differences import FIELDS, PRIMAL_FIELDS, REGIMES, direction_for, probes, slope, split, unique, unrolled
 from support import close, random_problem
 
 from jzot import solve

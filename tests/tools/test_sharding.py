@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from derivatives import slope, unrolled
+from differences import slope, unrolled
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from support import close
 

@@ -6,7 +6,7 @@ import families
 import jax
 import numpy as np
 import pytest
-from derivatives import FIELDS, PRIMAL_FIELDS, check_every_number, pulled_back, slope, split
+from differences import FIELDS, PRIMAL_FIELDS, check_every_number, pulled_back, slope, split
 from support import (
     BASE,
     base,

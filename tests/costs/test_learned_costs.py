@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.special
-from derivatives import unrolled
+from differences import unrolled
 from flax import nnx
 from jax.experimental import hijax
 from jax.extend.core import Primitive

@@ -13,7 +13,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 import jzot
 
-EXAMPLE = pathlib.Path(__file__).parent.parent / "examples" / "two_processes.py"
+EXAMPLE = pathlib.Path(__file__).parents[2] / "examples" / "two_processes.py"
 
 
 @pytest.mark.slow

@@ -53,3 +53,10 @@ def test_a_village_that_cannot_be_served_is_no_success(dtype):
     with pytest.warns(jzot.ConvergenceWarning):
         solution = solve(problem)
     assert solution.status == Status.INFEASIBLE and solution.iterations < 2000
+
+
+@pytest.mark.parametrize("method", ["accelerated", "anderson"])
+def test_a_small_capacity_that_binds_is_filled(method):
+    """A start far below the capacity has a tiny residual, and breaks no limit."""
+    problem = small([[0, 0], [1, 0]], [1, 1], [1, 1], gamma=0, capacity=[inf, 1e-12])
+    close(solve(problem, method=method, init=[0, -60]).target_marginal[1] / 1e-12, 1, 1e-7)

@@ -1,0 +1,73 @@
+"""Anderson mixing, alone and as the opening of the default method."""
+
+import jax
+import numpy as np
+import pytest
+import workloads
+from compiling import compilations
+from reference import error, reference_gradient, reference_plan
+from support import close, convex_solution, inf, random_problem, small, violation
+
+import jzot
+from jzot import Problem, Status, solve
+
+
+def everyday(name, shrink):
+    (cost, *_), source, target = (np.float64(array) for array in workloads.everyday(name, shrink))
+    given = {"cost": cost, "source": source, "target": target * source.sum() / target.sum()}
+    return given | {"allowed": np.ones(cost.shape, bool), "epsilon": 1.0, "gamma": inf}
+
+
+@pytest.mark.parametrize(
+    "changes", [{}, {"balanced": True}, {"gamma": 0}, {"gamma": 1e4, "epsilon": 0.02}, {"source_gamma": 3}], ids=str
+)
+def test_it_agrees_with_a_convex_solver(changes):
+    problem = random_problem(**changes)
+    close(solve(problem, method="anderson").plan, convex_solution(problem)[0], 1e-5)
+
+
+@pytest.mark.parametrize("name", workloads.EVERYDAY)
+def test_everyday_problems_need_only_the_opening(name, float32):
+    problem = Problem(**everyday(name, shrink={"minibatch": 1, "routing": 32}.get(name, 16)))
+    mixed = solve(problem, method="anderson", tol=1e-3)
+    assert violation(problem, mixed)[1] <= 1e-3 and mixed.iterations < 30
+
+
+def test_mixing_saves_most_of_the_sweeps():
+    problem = Problem(**workloads.clouds(60, 50, 0.01, 100))
+    assert solve(problem, method="anderson").iterations < solve(problem, method="d-update").iterations / 5
+
+
+def test_it_proves_a_problem_infeasible():
+    problem = small([[0, inf, inf], [1, inf, inf], [0, 1, 2]], [2, 2, 1], [3, 1, 1], gamma=inf)
+    with pytest.warns(jzot.ConvergenceWarning, match="INFEASIBLE"):
+        assert solve(problem, method="anderson").status == Status.INFEASIBLE
+
+
+@pytest.mark.slow
+def test_an_eager_call_compiles_newtons_method_only_for_a_hard_problem():
+    easy, hard = (Problem(**workloads.clouds(259, 31, epsilon, 1 / epsilon)) for epsilon in (0.1, 1e-4))
+    counts, solutions = [], []
+    for problem in (easy, hard, easy, hard):
+        with compilations() as seen:
+            solutions.append(solve(problem))
+        counts.append(len(seen))
+        assert violation(problem, solutions[-1])[1] <= 1.01e-9
+    assert counts == [1, 1, 0, 0]
+    # Which program answers makes no difference.
+    assert solutions[0].iterations == solutions[2].iterations
+    close(solutions[0].plan, solutions[2].plan, 1e-15)
+
+
+def test_the_accuracy_of_a_gradient_follows_tol():
+    given = everyday("minibatch", shrink=3)
+    weights = np.random.default_rng(0).normal(size=given["cost"].shape)
+    exact = reference_gradient(reference_plan(**given), weights, **given)
+
+    @jax.jit
+    @jax.grad
+    def gradient(cost, tol):
+        return (solve(Problem(**given | {"cost": cost}), method="anderson", tol=tol).plan * weights).sum()
+
+    for tol in (1e-3, 1e-6, 1e-9):
+        assert tol / 100 < error(gradient(given["cost"], tol), exact) < 30 * tol
