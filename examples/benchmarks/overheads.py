@@ -57,8 +57,8 @@ def main():
 
     tiny = jzot.Problem(**workloads.clouds(4, 3, epsilon=1, gamma=1))
     jzot.solve(tiny)
-    row("Eager call, 4 x 3, padded", duration(min(timed(lambda: jzot.solve(tiny).plan)[0] for _ in range(1000))))
-    row("Eager call, 4 x 3, after 2,000", duration(best({"call": lambda: jzot.solve(tiny).plan})["call"]))
+    row("Eager call, 4 x 3, padded", duration(min(timed(lambda: jzot.solve(tiny).plan)[0] for _ in range(30))))
+    row("Eager call, 4 x 3, with its own program", duration(best({"call": lambda: jzot.solve(tiny).plan})["call"]))
 
     london, tenth = problem_of("london", shrink), problem_of("london", 10 * shrink)
     runs = {"london": bound(plan, london), "exp": bound(jnp.exp, london.cost)}

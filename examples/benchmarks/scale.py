@@ -66,6 +66,13 @@ def sweep_against_scipy(problem):
     return (times[21] - times[1]) / 20 / times["scipy"]
 
 
+def peak_bytes():
+    """Of the accelerator if there is one, and otherwise of this process."""
+    if stats := jax.devices()[0].memory_stats():
+        return stats["peak_bytes_in_use"]
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
 def measure(form, m):
     problem, run, task = {"dense": dense, "sparse": sparse, "pairwise": pairwise}[form](m)
     compiled = run.lower(problem).compile()
@@ -73,7 +80,7 @@ def measure(form, m):
     sweeps, converged = result[0][1] if form == "pairwise" else (result.iterations, result.converged)
     if not converged:
         raise SystemExit(f"The {form} problem did not converge.")
-    gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+    gigabytes = peak_bytes() / 1e9
     if form == "sparse":
         task += f"; a sweep takes {sweep_against_scipy(problem):.2f} times SciPy's"
     row(form, "{:,} x {:,}".format(*problem.shape), sweeps, duration(seconds), f"{gigabytes:.2f} GB", task)

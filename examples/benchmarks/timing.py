@@ -1,8 +1,12 @@
 """Timing on a noisy machine."""
 
+import os
 import time
 
 import jax
+
+# Some benchmarks start fresh processes, which must find room on a GPU too.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
 def timed(function):
@@ -32,6 +36,6 @@ def row(*cells):
 
 
 def header(*names):
-    print()
+    print(f"\nJAX {jax.__version__} on {jax.devices()[0].device_kind}\n")
     row(*names)
     row(*["---"] * len(names))

@@ -3,7 +3,7 @@
 The system is the Laplacian of a graph on the targets. Its slow modes shift a whole group of tightly coupled targets
 against the rest: a stretch of a time window, say, or a cluster of points. So each target joins the one that it is most
 strongly coupled with, those groups join likewise, and so on (Boruvka's method). The preconditioner adds a diagonal step
-for every group at every level, and takes no product with the kernel. At the first level each target is alone: one that
+for every group at every tier, and takes no product with the kernel. At the first tier each target is alone: one that
 has its rows to itself has far less curvature than its mass suggests.
 
 The graph is never formed. Each row is counted with its strongest target, its anchor, so that the pair (i, j) is an edge
@@ -28,7 +28,7 @@ SWEEPS_BEFORE_GROUPING = 60  # about what it costs to find the groups
 
 
 class Groups(NamedTuple):
-    """For each level and target, its group, and one over that group's curvature, or 0 if the level adds nothing."""
+    """For each tier and target, its group, and one over that group's curvature, or 0 if the tier adds nothing."""
 
     labels: Array
     inverse: Array
@@ -47,14 +47,14 @@ class Groups(NamedTuple):
         own = jnp.where(moving, response.column * ((1 - slope) / jnp.where(moving, slope, 1) + response.leak()), 0)
 
         def coarsen(state: tuple[Array, Array, Groups]) -> tuple[Array, Array, Groups]:
-            level, finer, groups = state
-            labels = when(level > 0, graph.joined, finer)
+            tier, finer, groups = state
+            labels = when(tier > 0, graph.joined, finer)
             curvature = graph.cut(labels) + jax.ops.segment_sum(own, labels, n)
-            new = (level == 0) | (jax.ops.segment_sum((labels != finer).astype(jnp.int32), labels, n) > 0)
+            new = (tier == 0) | (jax.ops.segment_sum((labels != finer).astype(jnp.int32), labels, n) > 0)
             # Below the rounding of a group's own mass, its residual is noise.
             noise = 4 * jnp.finfo(own.dtype).eps * jax.ops.segment_sum(response.column, labels, n)
             inverse = jnp.where(new, 1 / jnp.maximum(curvature + noise, jnp.finfo(own.dtype).tiny ** 0.9), 0)
-            return level + 1, labels, Groups(groups.labels.at[level].set(labels), groups.inverse.at[level].set(inverse))
+            return tier + 1, labels, Groups(groups.labels.at[tier].set(labels), groups.inverse.at[tier].set(inverse))
 
         start = jnp.int32(0), jnp.arange(n, dtype=jnp.int32), cls.none(slope)
         return lax.while_loop(lambda state: state[0] < len(start[2].labels), coarsen, varying_like(start, own))[2]
@@ -64,10 +64,10 @@ class Groups(NamedTuple):
         return self.inverse[0, 0] > 0
 
     def correction(self, excess: Array) -> Array:
-        """The sum over all levels of the move that each group's excess of mass asks for."""
-        levels, n = self.labels.shape
-        labels = self.labels + n * jnp.arange(levels, dtype=jnp.int32)[:, None]
-        sums = jnp.zeros(levels * n, excess.dtype).at[labels].add(excess[None, :], mode="promise_in_bounds")
+        """The sum over all tiers of the move that each group's excess of mass asks for."""
+        tiers, n = self.labels.shape
+        labels = self.labels + n * jnp.arange(tiers, dtype=jnp.int32)[:, None]
+        sums = jnp.zeros(tiers * n, excess.dtype).at[labels].add(excess[None, :], mode="promise_in_bounds")
         return (sums * self.inverse.ravel()).at[labels].get(mode="promise_in_bounds").sum(axis=0)
 
 
@@ -147,7 +147,7 @@ def _label(key: Array, count: int) -> Array:
 
 
 def _crossing(kernel: Partial, bits: Array, pair: Pair, source: Node, target: Node) -> Array:
-    # The mask comes first, or XLA would store the plan ahead of the loop over levels.
+    # The mask comes first, or XLA would store the plan ahead of the loop over tiers.
     masked = jnp.where(source.label != target.label, source.scaling, 0)
     return masked * kernel(pair, source.kernel, target.kernel) * target.scaling
 
