@@ -1,6 +1,9 @@
 """The paper's two algorithms, one step at a time. `solve` loops over these very steps.
 
 Corless, Quinn, Boufelja and Shorten, "Algorithms for constrained optimal transport". Scalings are kept as logs.
+Its exponent gamma / (1 + gamma) is `pull`, and 1 minus that is `slack`; for its exact sources they are 1 and 0.
+`limit` keeps a scaling to any floors and capacities, which the paper does not have.
+docs/problem.md maps the other symbols.
 """
 
 from typing import NamedTuple
@@ -11,7 +14,7 @@ from jax import Array
 from jzot._faults.checks import check_values
 from jzot._problem import Problem, check_shapes
 from jzot._solution import Plan
-from jzot._solver.methods.framed import Framed, Scalable, in_fitted_frame, in_plain_frame, masses, step, sweep
+from jzot._solver.methods.framed import Framed, Scalable, any_problem, in_fitted_frame, in_plain_frame, masses, sweep
 from jzot._tools.precise import exp
 from jzot._tools.pytrees import concrete
 
@@ -32,7 +35,7 @@ class DState(NamedTuple):
     log_d2: Array
 
 
-@step(in_plain_frame)
+@any_problem(in_plain_frame)
 def c_update(problem: Problem, state: CState) -> CState:
     """One step of Algorithm 1: scale the rows of the plan, then its columns, and relax the target.
 
@@ -43,14 +46,18 @@ def c_update(problem: Problem, state: CState) -> CState:
     [2.828, 1.414]
     """
     T, (source, target) = Scalable.of(problem, state.plan, state.log_d1, state.log_d2), masses(problem)
-    log_c1 = source.log_scaling(T.log_rows(), state.log_d1)  # c1 = source / (T 1)
-    log_sums = T.log_columns(log_c1)
-    log_c2 = target.log_scaling(log_sums, state.log_d2)  # c2 = (v / T' c1) ** (gamma / (1 + gamma))
-    v = exp(log_sums + log_c2)  # the paper's v * c2 ** (-1 / gamma), in a form that also holds at gamma = 0
+    # c1 = source / (T 1)
+    log_T_1 = T.log_rows()
+    log_c1 = source.limit(source.pull * (source.log_mass - log_T_1) - source.slack * state.log_d1, log_T_1)
+    # c2 = (v / T' c1) ** pull, where v = target * d2 ** (-1 / gamma) so far
+    log_TT_c1 = T.log_columns(log_c1)
+    log_c2 = target.limit(target.pull * (target.log_mass - log_TT_c1) - target.slack * state.log_d2, log_TT_c1)
+    # The next v is v * c2 ** (-1 / gamma). That equals c2 * (T' c1), which also holds at gamma = 0.
+    v = jnp.where(target.marginal.open, exp(log_c2 + log_TT_c1), 0)
     return CState(T.scaled(log_c1, log_c2), v, state.log_d1 + log_c1, state.log_d2 + log_c2)
 
 
-@step(in_fitted_frame)
+@any_problem(in_fitted_frame)
 def d_update(problem: Problem, state: DState) -> DState:
     """One step of Algorithm 2, in logs: `d1 = source / (K d2)`, then `d2 = (target / K' d1) ** (gamma / (1 + gamma))`.
 
@@ -58,9 +65,10 @@ def d_update(problem: Problem, state: DState) -> DState:
     >>> [round(d2, 3) for d2 in jnp.exp(d_update(problem, d_init(problem)).log_d2).tolist()]
     [2.0, 1.0]
     """
-    (log_K_d2, log_KT_d1), (source, target) = sweep(problem, state.log_d2), masses(problem)
-    log_d1 = source.log_scaling(log_K_d2)  # d1 = source / (K d2)
-    log_d2 = target.log_scaling(log_KT_d1)  # d2 = (target / K' d1) ** (gamma / (1 + gamma))
+    source, target = masses(problem)
+    log_K_d2, log_KT_d1 = sweep(problem, state.log_d2)  # one pass gives both, as each row's d1 follows from its sum
+    log_d1 = source.limit(source.pull * (source.log_mass - log_K_d2), log_K_d2)
+    log_d2 = target.limit(target.pull * (target.log_mass - log_KT_d1), log_KT_d1)
     return DState(log_d1, log_d2)
 
 

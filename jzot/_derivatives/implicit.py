@@ -22,7 +22,7 @@ function that it defines, so every order of derivative is implicit too, and the 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,8 +37,6 @@ from jzot._solver.dual.rows import Shift
 from jzot._solver.dual.setup import Setup
 from jzot._solver.optimum import Optimum
 from jzot._tools.control import batched_like, filled, nan_if
-
-T = TypeVar("T")
 
 
 class Motion(NamedTuple):
@@ -166,15 +164,24 @@ def system_at(setup: Setup, footing: Footing) -> System:
     ridged = uncertain.target | ~polished
     careful = jnp.any(target.open & ~ridged)
     tolerance = jnp.where(careful, eps, jnp.clip(tol, 4 * eps, 0.01))
-    return System(response, jnp.where(target.open, target.pull, 0), find_gauge, tolerance, ridged, careful)
+    slope = jnp.where(target.open, target.pull, 0).astype(tol.dtype)
+    return System(response, slope, find_gauge, tolerance, ridged, careful)
 
 
-def reversed_rule(function: Callable[[Setup, Footing], T]) -> Callable[[Setup, Footing], T]:
+def reversed_rule(function: Callable[[Setup, Footing], Shift]) -> Callable[[Setup, Footing], Shift]:
     """The function with a custom VJP, the transpose of its JVP rule. All the work is left to the backward pass."""
 
-    def pull_back(saved: tuple[Setup, Footing], cotangent: T) -> tuple[Setup, None]:
+    def pull_back(saved: tuple[Setup, Footing], cotangent: Shift) -> tuple[Setup, None]:
         setup, footing = saved
-        return jax.vjp(lambda setup: function(setup, footing), setup)[1](cotangent)[0], None
+        # The kernel's scalings take up much of the dtype's range, so the scale of the loss is kept apart.
+        size = lax.stop_gradient(jnp.maximum(*(abs(side).max() for side in cotangent)))
+        size = jnp.where((size > jnp.finfo(size.dtype).tiny) & (size < 1 / jnp.finfo(size.dtype).tiny), size, 1)
+
+        def scaled_back(slope: Array) -> Array:
+            return slope if slope.dtype == jax.dtypes.float0 else (slope * size).astype(slope.dtype)
+
+        _, pull = jax.vjp(lambda setup: function(setup, footing), setup)
+        return jax.tree.map(scaled_back, pull(Shift(*(side / size for side in cotangent)))[0]), None
 
     reverse = jax.custom_vjp(lambda setup, footing: function(setup, footing))
     reverse.defvjp(lambda *arguments: (function(*arguments), arguments), pull_back)

@@ -16,6 +16,7 @@ from jzot._inputs.arrays import Numbers
 from jzot._problem import Problem
 from jzot._solution import Solution, Status
 from jzot._solve import solve_unguarded
+from jzot._tools.precise import exp, expm1, log
 
 
 class Evaluation(NamedTuple):
@@ -57,12 +58,12 @@ class Likelihood(NamedTuple):
     def divergence(self, log_plan: Array) -> Array:
         observed, seen = self.observed, self.observed > 0
         # Term by term, a good fit keeps its digits. An unobserved pair just adds its plan.
-        log_ratio = jnp.where(seen, log_plan - jnp.log(jnp.where(seen, observed, 1)), 0)
+        log_ratio = jnp.where(seen, log_plan - log(jnp.where(seen, observed, 1)), 0)
         close = log_ratio < 1
         terms = jnp.where(
             seen & close,
-            observed * (jnp.expm1(jnp.where(close, log_ratio, 0)) - log_ratio),
-            jnp.exp(log_plan) - observed * (1 + log_ratio),
+            observed * (expm1(jnp.where(close, log_ratio, 0)) - log_ratio),
+            exp(log_plan) - observed * (1 + log_ratio),
         )
         return jnp.where(observed >= 0, terms, jnp.nan).sum() / self.total
 
@@ -70,7 +71,7 @@ class Likelihood(NamedTuple):
         enough = (solution.status <= Status.STALLED) & (solution.residual <= arrays.default_tolerance(log_plan.dtype))
         status = jnp.where(enough, int(Status.CONVERGED), solution.status).max().astype(jnp.int32)
         faintest = jnp.where((self.observed == 0) & (log_plan > -jnp.inf), log_plan, jnp.inf).min()
-        return Evaluation(solution.target_potential, status, jnp.exp(faintest) / self.total)
+        return Evaluation(solution.target_potential, status, exp(faintest) / self.total)
 
 
 def each(function: Callable[..., Any], problem: Problem, *options: Any) -> Callable[..., Any]:
@@ -96,7 +97,7 @@ def log_plan_at(problem: Problem, potentials: tuple[Array, ...] | None = None) -
         log_plan = gap / jnp.asarray(problem.epsilon, gap.dtype) + pair.log_prior
         if pair.capacity is not None:
             limited = allowed & (pair.capacity < jnp.inf)
-            log_capacity = jnp.log(jnp.where(limited, pair.capacity, 1))
+            log_capacity = log(jnp.where(limited, pair.capacity, 1))
             log_plan = jnp.where(limited & (log_plan > log_capacity), log_capacity, log_plan)
         return jnp.where(allowed, log_plan, -jnp.inf)
 

@@ -17,6 +17,7 @@ from jzot._inputs.arrays import Numbers
 from jzot._problem import Problem
 from jzot._solution import Solution
 from jzot._sparse import Sparse
+from jzot._tools.precise import exp
 from jzot._tools.pytrees import altered, is_traced
 
 
@@ -67,7 +68,7 @@ def _linearise(
     return Linearisation(
         loss=likelihood.divergence(log_plan),
         observed=likelihood.observed.ravel() / total,
-        fitted=jnp.exp(log_plan).ravel() / total,
+        fitted=exp(log_plan).ravel() / total,
         jacobian=jacobian.reshape(-1, size),
         gross=jnp.sqrt(squares.reshape(-1, size).sum(axis=0) / total),
         plan=cast("Array | Sparse", solution.plan),
@@ -94,7 +95,7 @@ def _differentiate(
     def along(slope: Slopes) -> tuple[Solution, Array, Array, Array]:
         (log_plan, *_), changes, solution = jax.jvp(logs, (moving,), (slope,), has_aux=True)
         # At a large gamma the potentials can shift far in opposite directions, which only float32 cannot bear.
-        share, mass = 1e-6 if dtype == jnp.float64 else 1, likelihood.observed + jnp.exp(log_plan)
+        share, mass = 1e-6 if dtype == jnp.float64 else 1, likelihood.observed + exp(log_plan)
         weights = mass, mass, share * solution.source_marginal, share * solution.target_marginal
         squares = [jnp.where(w > 0, w * change**2, 0).sum() for w, change in zip(weights, changes, strict=True)]
         return solution, log_plan, changes[0], jnp.stack(squares).sum() / 2

@@ -32,6 +32,7 @@ def absorb(dual: Dual, state: State, setup: Setup, move: Array | float = 0.0) ->
     """
     level = dual.centre(state.point) if dual.levelled else 0
     move += dual.setup.epsilon * (state.offset - level)
+    move = jnp.where(jnp.isfinite(state.frame.target.base + move), move, 0)  # or it would pass for a bad cost
     frame, bad_rows = Frame.fitted(setup, state.frame.target.base + move)
     frame = dual.rows.adopt(frame, state.point.sweep)
     # What rounding kept out of the new base stays in the offset, as far as that leaves room to move.

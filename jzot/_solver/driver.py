@@ -40,14 +40,15 @@ class Driver:
 
     def step(self, method: Method, dual: Dual, state: State, memory: Any) -> tuple[State, Any]:
         """Evaluate the offset, test the point, and let the method propose the next offset."""
-        point, passes = dual.evaluate(state.offset, state.point)
-        state = self._counting(state._replace(point=point), passes, state.descending & (state.phase != Phase.START))
+        point, extra_sweeps = dual.evaluate(state.offset, state.point)
+        moved = state.descending & (state.phase != Phase.START)
+        state = self._spending(state._replace(point=point), extra_sweeps, moved)
         state = self.goal.test(state, method.review(Turn(self.problem, dual, state, self.goal), memory))
         reporter("solve", self.progress.value, self.goal.tol)(
             state.iterations, jnp.where(point.drifted, jnp.inf, point.residual)
         )
-        offset, memory, sweeps = method.step(Turn(self.problem, dual, state, self.goal), memory)
-        state = self._counting(state, 1 + sweeps, state.descending)
+        offset, memory, sweeps = method.propose(Turn(self.problem, dual, state, self.goal), memory)
+        state = self._spending(state, 1 + sweeps, state.descending)  # 1 for the evaluation to come
         return state._replace(offset=jnp.where(state.descending, offset, state.offset)), memory
 
     def descend(self, method: Method, state: State, kernel: Array | None) -> tuple[State, Any]:
@@ -75,7 +76,5 @@ class Driver:
     def dual(self, method: Method, state: State, kernel: Array | None) -> Dual:
         return Dual(state.frame.around(self.setup, kernel), state.frame, method.levelled, fitted=state.frames > 0)
 
-    def _counting(self, state: State, sweeps: Array | int, counts: Array) -> State:
-        return state._replace(
-            iterations=jnp.minimum(state.iterations + jnp.where(counts, sweeps, 0), self.goal.max_iter)
-        )
+    def _spending(self, state: State, sweeps: Array | int, due: Array) -> State:
+        return state._replace(iterations=jnp.minimum(state.iterations + jnp.where(due, sweeps, 0), self.goal.max_iter))

@@ -18,9 +18,8 @@ from jzot._costs.forms import cropped_plan, pad, padded_cost
 from jzot._faults.checks import check_plain_mistakes
 from jzot._inputs.sides import ARGUMENTS
 from jzot._problem import Problem
-from jzot._solution import Solution
+from jzot._solution import Solution, Status
 from jzot._solver.method import Method
-from jzot._solver.state import NO_STATUS
 from jzot._tools.pytrees import altered, concrete, is_traced
 
 # A shape gets a program of its own once padding has cost as much time as that takes to compile. If only the opening
@@ -67,7 +66,7 @@ def eagerly(run: Run, problem: Problem, init: Any, method: Method, opening: Meth
     padded, start = (_padded(problem, init) if movable else None) or (problem, init)
     if opening is not None and not seen.hard:
         solution = run(padded, start, opening)
-        seen.hard = np.asarray(solution.status).item() == NO_STATUS
+        seen.hard = np.asarray(solution.status).item() == Status.STALLED
     if opening is None or seen.hard:
         solution = run(padded, start, method)
     return solution if padded is problem else _cropped(problem, solution)

@@ -11,7 +11,7 @@ from jzot._solver.verdict.stopping import Goal
 
 
 class Turn(NamedTuple):
-    """What the driver shows a method. `state.point` has just been evaluated."""
+    """What the driver shows a method. Except in `start`, `state.point` has just been evaluated."""
 
     problem: Problem
     dual: Dual
@@ -20,22 +20,22 @@ class Turn(NamedTuple):
 
 
 class Method:
-    """A subclass needs only `step`. In a batch it is also called for members that are done, and then not heeded."""
+    """A subclass needs only `propose`. That is also called for a solve that is done, and then not heeded."""
 
     levelled = True  # whether its points are measured at their best level
     certifies = True  # whether each new frame is tried as a proof that no plan exists
-    strides = True  # whether an accelerator may take several steps between two tests
+    strides = True  # whether an accelerator may take several steps before it tests its loop
 
     def start(self, turn: Turn) -> Any:
         """The memory at `turn.state.offset`, in a new frame: any pytree of arrays."""
         return None
 
     def review(self, turn: Turn, memory: Any) -> Array | Phase:
-        """RETREAT to reject the point, ABSORB to ask for a new frame, or HAND_OVER to give up."""
+        """DESCEND to accept the point, RETREAT to reject it, ABSORB to ask for a new frame, or HAND_OVER to give up."""
         return Phase.DESCEND
 
-    def step(self, turn: Turn, memory: Any) -> tuple[Array, Any, Array | int]:
-        """The next offset, the new memory, and any sweeps that it took to find them."""
+    def propose(self, turn: Turn, memory: Any) -> tuple[Array, Any, Array | int]:
+        """The next offset, the new memory, and any sweeps that it took. At RETREAT, the point is the rejected one."""
         raise NotImplementedError
 
     def run(self, driver: Any, carry: Any) -> Any:

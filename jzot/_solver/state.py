@@ -13,7 +13,7 @@ NO_STATUS = -1  # one that no `Solution` has
 
 
 class Phase(enum.IntEnum):
-    """What comes next. Up to RETREAT, that is another step in the same frame."""
+    """What comes next. Up to RETREAT, that is another step of the descent, as the steps in one frame are called."""
 
     START = 0  # the first point of a descent
     DESCEND = 1
@@ -39,7 +39,7 @@ class Record(NamedTuple):
     offset: Array
     iterations: Array  # when it was found
     idle_steps: Array  # since then
-    stalls: Array
+    stalls: Array  # how often it has stood for too long
 
     @classmethod
     def empty(cls, offset: Array, iterations: Array) -> "Record":
@@ -51,7 +51,7 @@ class State(NamedTuple):
 
     phase: Array
     frame: Frame
-    frames: Array  # how many have been fitted to the cost, which the first is not
+    frames: Array  # how many have been fitted to the cost; 0 in the plain one
     offset: Array  # to be evaluated next
     point: Point  # the last that was
     iterations: Array

@@ -25,6 +25,7 @@ from jzot._problem import Problem
 from jzot._solution import ConvergenceWarning, Solution
 from jzot._solve import solve, solve_unguarded
 from jzot._tools.control import when
+from jzot._tools.precise import exp, log
 from jzot._tools.pytrees import concrete
 from jzot._tools.sharding import varying_like, with_automatic_axes
 
@@ -147,12 +148,12 @@ def _masses(problem: Problem, *uniform: bool) -> list[Array]:
     logs = [_log(mass.sum(where=mass > 0)) for mass in masses]
     excess = jnp.where(problem.gamma == jnp.inf, logs[0] - logs[1], 0) / 2
     excess -= lax.stop_gradient(excess)
-    return [masses[0] * jnp.exp(-excess), masses[1] * jnp.exp(excess)]
+    return [masses[0] * exp(-excess), masses[1] * exp(excess)]
 
 
 def _log(mass: Array) -> Array:
     """Masses of 0 take no part, and bad ones are for `solve` to name."""
-    return jnp.log(jnp.where((mass > 0) & (mass < jnp.inf), mass, 1))
+    return log(jnp.where((mass > 0) & (mass < jnp.inf), mass, 1))
 
 
 def _with_prior(problem: Problem, cost: Pairwise) -> Problem:
@@ -181,7 +182,7 @@ def _symmetric_start(problem: Problem, tol: Array | None) -> Array:
         kernel = cost.kernel(Entries(Partial(_kernel, 1 / epsilon), logs, logs))
 
         def shortfall(potential: Array) -> Array:
-            rows = kernel.sweep(mass * jnp.exp(potential), lambda rows, _: rows, mass)[0]
+            rows = kernel.sweep(mass * exp(potential), lambda rows, _: rows, mass)[0]
             return jnp.where(mass > 0, -pull * _log(rows) - potential, 0)
 
         def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -204,4 +205,4 @@ def _symmetric_start(problem: Problem, tol: Array | None) -> Array:
 
 def _kernel(sharpness: Array, pair: Pair, source: Array, target: Array) -> Array:
     """Without the prior, so that the diagonal is 1 however small the masses are."""
-    return jnp.exp(-pair.cost * sharpness - (source + target))
+    return exp(-pair.cost * sharpness - (source + target))

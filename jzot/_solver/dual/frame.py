@@ -106,7 +106,7 @@ def exponent(sharpness: Array, power: Array | float, pair: Pair, source: Absorbe
 
 def kernel_entry(sharpness: Array, power: Array | float, pair: Pair, source: Absorbed, target: Absorbed) -> Array:
     if pair.known is not None:
-        return _known_entry(sharpness, power, pair, source, target)
+        return known_entry(sharpness, power, pair, source, target)
     return _bounded_exp(exponent(sharpness, power, pair, source, target))
 
 
@@ -134,12 +134,12 @@ def _exponent_or_inf(sharpness: Array, power: Array | float, pair: Pair, source:
 
 
 @jax.custom_jvp
-def _known_entry(sharpness: Array, power: Array | float, pair: Pair, source: Absorbed, target: Absorbed) -> Any:
+def known_entry(sharpness: Array, power: Array | float, pair: Pair, source: Absorbed, target: Absorbed) -> Any:
     """`exp(exponent)`, with all its derivatives, from its value."""
     return pair.known
 
 
-@_known_entry.defjvp
+@known_entry.defjvp
 def _known_entry_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    value = _known_entry(*primals)
+    value = known_entry(*primals)
     return value, value * jax.jvp(exponent, primals, tangents)[1]

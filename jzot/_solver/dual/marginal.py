@@ -141,11 +141,15 @@ class Marginal(NamedTuple):
     def step(self, potential: Array | float, log_total: Array) -> Array:
         """The change of potential that is best if the other side stays put. It is 0 at the optimum.
 
-        This is the log of the paper's `(mass / total) ** pull * d ** -slack`, cut off where it would cross a limit.
+        This is the log of the paper's `(mass / total) ** pull * d ** -slack`, within the limits.
         """
         step = self.log_mass - log_total
         if self.gamma is not None:
             step = self.pull * step - self.slack * potential
+        return self.limit(step, log_total)
+
+    def limit(self, step: Array, log_total: Array) -> Array:
+        """The step, cut off where it would take a total across a limit, and 0 for an entry that is not open."""
         if self.limited:
             step = jnp.clip(step, *(None if limit is None else limit - log_total for limit in self.log_limits))
         return jnp.where(self.open, step, 0)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jzot._costs import Entries, Kernel, Pair
-from jzot._solver.dual.frame import Frame, in_play, kernel_entry, scaling_range
+from jzot._solver.dual.frame import Frame, in_play, kernel_entry, known_entry, scaling_range
 from jzot._solver.dual.marginal import Marginal, log_or_zero
 from jzot._solver.dual.response import Response
 from jzot._solver.dual.rows import Answer, Shift
@@ -172,7 +172,9 @@ class ScaledPlan(NamedTuple):
 
 
 def _scaled_entry(sharpness: Array, scale: Array, pair: Pair, source: tuple, target: tuple) -> Array:
-    return source[1] * kernel_entry(sharpness, 1.0, pair, source[0], target[0]) * target[1] * target[2] * scale
+    """Its derivatives go by its value, since u times v can overflow."""
+    value = source[1] * kernel_entry(sharpness, 1.0, pair, source[0], target[0]) * target[1] * target[2]
+    return known_entry(sharpness, 1.0, pair._replace(known=lax.stop_gradient(value)), source[0], target[0]) * scale
 
 
 def _grown(entry: Partial, pair: Pair, source: tuple, target: tuple) -> Array:

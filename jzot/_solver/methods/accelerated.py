@@ -38,8 +38,8 @@ class Opening(Anderson):
         hard = slow | (state.frames > _MOST_FRAMES) | (state.record.stalls > 0)
         return phase_of((hard & (wish == Phase.DESCEND), Phase.HAND_OVER), otherwise=wish)
 
-    def step(self, turn: Turn, pace: Pace) -> tuple[Array, Pace, int]:
-        state, (offset, history, sweeps) = turn.state, super().step(turn, pace.history)
+    def propose(self, turn: Turn, pace: Pace) -> tuple[Array, Pace, int]:
+        state, (offset, history, sweeps) = turn.state, super().propose(turn, pace.history)
         halved = (state.phase == Phase.DESCEND) & (state.point.error <= pace.error / 2)
         return offset, Pace(history, *choose(halved, (state.point.error, state.iterations), pace[1:])), sweeps
 

@@ -18,7 +18,7 @@ from jzot._tools.control import choose, reduce_together
 
 _DEPTH = 4  # the moves that are kept beside the newest. When they are used up, the history starts again.
 _LONGEST_MIX = 4  # the most that mixing may move a potential
-_STRETCH = 0.35  # of the Barzilai-Borwein length, which by itself overshoots on easy problems
+_STRETCH = 0.35  # of the secant's step length (Barzilai and Borwein, 1988), which overshoots on easy problems
 
 
 class History(NamedTuple):
@@ -27,7 +27,7 @@ class History(NamedTuple):
     offset: Array
     step: Array
     excess: Array
-    moves: Array  # of the offset, one in each row
+    moves: Array  # of the offset, one in each slot
     changes: Array  # of the step in those moves. Weighted by demand, they are orthonormal.
     points: Array  # since the history was last dropped
 
@@ -35,10 +35,10 @@ class History(NamedTuple):
 class Sums(NamedTuple):
     """The inner products that the newest move brings."""
 
-    slope: Array  # of the dual along it: the sum of those at its ends
-    stiffness: Array  # of its change with the move itself
-    of_change: tuple[Array, ...]  # with itself, and with each earlier change
-    of_step: tuple[Array, ...]  # with the same
+    climb: Array  # the dual's derivative along the move, summed over its two ends
+    stiffness: Array  # how much the step has changed against the move
+    of_change: tuple[Array, ...]  # the step's change, with itself and with each earlier change
+    of_step: tuple[Array, ...]  # the step, with the same
 
     @classmethod
     def of(cls, turn: Turn, last: History) -> "Sums":
@@ -55,20 +55,20 @@ class Sums(NamedTuple):
 class Anderson(Method):
     def start(self, turn: Turn) -> Any:
         zeros = jnp.zeros_like(turn.state.offset)
-        rows = jnp.zeros((max(1, min(_DEPTH, len(zeros) - 2)), len(zeros)), zeros.dtype)
-        return History(zeros, zeros, zeros, rows, rows, jnp.int32(0))
+        empty = jnp.zeros((max(1, min(_DEPTH, len(zeros) - 2)), len(zeros)), zeros.dtype)
+        return History(zeros, zeros, zeros, empty, empty, jnp.int32(0))
 
     def review(self, turn: Turn, last: Any) -> Array:
-        """A mixed step has overshot if it went uphill on average. A plain step never does."""
-        overshot = turn.state.point.drifted | ~(Sums.of(turn, last).slope <= 0)
+        """A mixed step has overshot if it went uphill on average. An unmixed one never does."""
+        overshot = turn.state.point.drifted | ~(Sums.of(turn, last).climb <= 0)
         return phase_of((overshot & (last.points > 1), Phase.RETREAT), otherwise=Phase.DESCEND)
 
-    def step(self, turn: Turn, last: Any) -> tuple[Array, Any, int]:
+    def propose(self, turn: Turn, last: Any) -> tuple[Array, Any, int]:
         point, retreats = turn.state.point, turn.state.phase == Phase.RETREAT
         offset, step, excess = choose(retreats, last[:3], (point.offset, turn.dual.step(point), point.excess))
         _, stiffness, (square, *overlaps), (newest, *parts) = Sums.of(turn, last)
 
-        # Gram-Schmidt. A change that says nothing new ends the history.
+        # Gram-Schmidt, which gives the step's `parts` along the changes. One that says nothing new ends the history.
         rest = square - _dot(overlaps, overlaps)
         usable = ~retreats & (last.points > 0) & (rest > 1e-4 * square)
         scale = lax.rsqrt(jnp.where(usable, rest, 1))
@@ -83,9 +83,9 @@ class Anderson(Method):
 
         # Apart from their level, n targets can only move in n - 1 directions. Padding must not count.
         depth = jnp.clip(turn.dual.target.open.sum(dtype=jnp.int32) - 2, 1, _DEPTH)
-        slot, rows = lax.rem(last.points - 1, depth + 1), jnp.arange(len(last.moves), dtype=jnp.int32)[:, None]
+        slot, slots = lax.rem(last.points - 1, depth + 1), jnp.arange(len(last.moves), dtype=jnp.int32)[:, None]
         moves, changes = (
-            jnp.where(usable & (slot < depth), jnp.where(rows == slot, new[None], old), 0)
+            jnp.where(usable & (slot < depth), jnp.where(slots == slot, new[None], old), 0)
             for new, old in ((move, last.moves), (change, last.changes))
         )
         history = History(offset, step, excess, moves, changes, jnp.where(usable, last.points + 1, 1))

@@ -26,12 +26,19 @@ Update = TypeVar("Update", bound=Callable[..., Any])
 class Masses(NamedTuple):
     """The sources or the targets, with the logs of the scalings that the frame has absorbed."""
 
+    log_mass: Array
+    pull: Array | float  # gamma / (1 + gamma)
+    slack: Array | float  # 1 / (1 + gamma)
     marginal: Marginal
     absorbed: Array
 
-    def log_scaling(self, log_sums: Array, log_d: Array | float = 0.0) -> Array:
-        """log of `(v / sums) ** (gamma / (1 + gamma))`, where `v = mass * d ** (-1 / gamma)`, cut off at any limits."""
-        return self.marginal.step(self.absorbed + log_d, jnp.where(self.marginal.open, log_sums, 0))
+    @classmethod
+    def of(cls, marginal: Marginal, absorbed: Array) -> "Masses":
+        return cls(marginal.log_mass, marginal.pull, marginal.slack, marginal, absorbed)
+
+    def limit(self, log_scaling: Array, log_sums: Array) -> Array:
+        """A scaling of these sums by the paper's formula, counted from the frame and cut off at any limits."""
+        return self.marginal.limit(log_scaling - self.slack * self.absorbed, log_sums)
 
 
 class Framed(Problem):
@@ -47,14 +54,11 @@ class Framed(Problem):
 def masses(problem: Any) -> tuple[Masses, Masses]:
     dual, (source, _) = problem.dual, problem.dual.frame
     absorbed = log(dual.setup.unit) - source.base / dual.setup.epsilon - source.open_peak
-    return Masses(dual.source, absorbed), Masses(dual.target, dual.base)
+    return Masses.of(dual.source, absorbed), Masses.of(dual.target, dual.base)
 
 
 def sweep(problem: Any, log_d2: Array) -> tuple[Array, Array]:
-    """The logs of K d2 and K' d1. One pass gives both, since a row's d1 follows from its sum.
-
-    Where pairs have capacities, K is cut down on those that are full.
-    """
+    """The logs of K d2 and K' d1. Where pairs have capacities, K is cut down on those that are full."""
     dual, point = problem.dual, problem.point
     if point is None or point.offset is not log_d2:
         point, _ = dual.evaluate(log_d2, dual.blank())
@@ -77,11 +81,11 @@ class Scalable(NamedTuple):
 
     def log_rows(self) -> Array:
         """log(T 1)."""
-        return _log(self.cost.row_sum(self._entries(0.0, 0.0)), self.dual.source.open)
+        return log_or_zero(self.cost.row_sum(self._entries(0.0, 0.0)), self.dual.source.open)
 
     def log_columns(self, log_c1: Array) -> Array:
         """log(T' c1)."""
-        return _log(self.cost.column_sum(self._entries(log_c1, 0.0)), self.dual.target.open)
+        return log_or_zero(self.cost.column_sum(self._entries(log_c1, 0.0)), self.dual.target.open)
 
     def scaled(self, log_c1: Array | float = 0.0, log_c2: Array | float = 0.0) -> Any:
         """`c1[:, None] * T * c2`, in the cost's form."""
@@ -96,7 +100,7 @@ class Scalable(NamedTuple):
         )
 
 
-def step(enter: Callable[..., Any]) -> Callable[[Update], Update]:
+def any_problem(enter: Callable[..., Any]) -> Callable[[Update], Update]:
     """Lets a step take any problem: one that has no frame yet gets it from `enter(update, problem, state)`."""
 
     def decorate(update: Any) -> Any:
@@ -153,10 +157,6 @@ def _in_fitted_frame(problem: Problem, state: Any, update: Callable[..., Any]) -
         return jnp.where(side.marginal.open, logs + side.absorbed, unreached)
 
     return type(new)(*map(whole, new, masses(framed), (setup.source, setup.target)))
-
-
-def _log(sums: Array, used: Array) -> Array:
-    return jnp.where(used, log_or_zero(sums, used), -jnp.inf)
 
 
 def _plan_entry(sharpness: Array, pair: Pair, source: tuple, target: tuple) -> Array:

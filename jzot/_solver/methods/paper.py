@@ -28,7 +28,7 @@ class Algorithm(Method):
     def review(self, turn: Turn, memory: tuple[Any, Array]) -> Array:
         return phase_of((memory[1], Phase.ABSORB), otherwise=Phase.DESCEND)
 
-    def step(self, turn: Turn, memory: tuple[Any, Array]) -> tuple[Array, tuple[Any, Array], int]:
+    def propose(self, turn: Turn, memory: tuple[Any, Array]) -> tuple[Array, tuple[Any, Array], int]:
         point = turn.state.point
         state = self.update(Framed(turn.problem, turn.dual, point), memory[0]._replace(log_d2=point.offset))
         # Algorithm 1 works on the plan itself, where a total can underflow. It then starts again in a new frame.

@@ -52,7 +52,7 @@ class Newton(Method):
         leaves = search.outran | (longest_step(dual, point) < self.settled_below)
         return phase_of((~accepted, Phase.RETREAT), (leaves, Phase.ABSORB), otherwise=Phase.DESCEND)
 
-    def step(self, turn: Turn, search: LineSearch) -> tuple[Array, LineSearch, Array]:
+    def propose(self, turn: Turn, search: LineSearch) -> tuple[Array, LineSearch, Array]:
         dual, state, point = turn.dual, turn.state, turn.state.point
         retreats, advances = state.phase == Phase.RETREAT, state.phase == Phase.DESCEND
         # The last sweep of the budget goes to a plain step, so that the solve ends on a point that holds.
