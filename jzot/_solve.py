@@ -179,7 +179,10 @@ def _solve(
         state, kernel = run_to_end(method, driver, (driver.start(method, init), plain_kernel(fixed)))
         reporter("solve", progress.value, tol)(state.iterations, state.point.residual, finished=True)
 
-        optimum = Optimum.of(driver.dual(method, state, kernel), state.point, driver.goal.verdict(state))
+        verdict = driver.goal.verdict(state)
+        # A bad value closes its row, which would turn the NaN of its derivatives into 0.
+        state = state._replace(frame=state.frame.opened(verdict.status == Status.INVALID_INPUT))
+        optimum = Optimum.of(driver.dual(method, state, kernel), state.point, verdict)
         footing = Footing.rough(optimum, tol)
         return assemble(state.frame.around(setup, kernel), footing, state.iterations, autodiff, guarded)
 

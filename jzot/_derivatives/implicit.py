@@ -36,7 +36,7 @@ from jzot._solver.dual.marginal import Marginal
 from jzot._solver.dual.rows import Shift
 from jzot._solver.dual.setup import Setup
 from jzot._solver.optimum import Optimum
-from jzot._tools.control import batched_like, filled, nan_if
+from jzot._tools.control import batched_like, filled, nan_if, reduce_together
 
 
 class Motion(NamedTuple):
@@ -163,9 +163,17 @@ def system_at(setup: Setup, footing: Footing) -> System:
 
     ridged = uncertain.target | ~polished
     careful = jnp.any(target.open & ~ridged)
-    tolerance = jnp.where(careful, eps, jnp.clip(tol, 4 * eps, 0.01))
+    tolerance = jnp.where(careful, eps, jnp.clip(tol * _cancellation(optimum, tol), 4 * eps, 0.01))
     slope = jnp.where(target.open, target.pull, 0).astype(tol.dtype)
     return System(response, slope, find_gauge, tolerance, ridged, careful)
+
+
+def _cancellation(optimum: Optimum, tol: Array) -> Array:
+    """A loss that holds the cost also holds the potentials, which drop out of its gradient but not out of its error."""
+    share, potential = optimum.point.column / optimum.point.total, optimum.target.potential
+    (mean,) = reduce_together([share * potential], rough=True)
+    (spread,) = reduce_together([share * abs(potential - mean)], rough=True)
+    return jnp.fmax(10 / jnp.maximum(spread, 10), 1e-5 / jnp.maximum(tol, 1e-4))
 
 
 def reversed_rule(function: Callable[[Setup, Footing], Shift]) -> Callable[[Setup, Footing], Shift]:

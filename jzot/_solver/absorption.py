@@ -48,7 +48,7 @@ def absorb(dual: Dual, state: State, setup: Setup, move: Array | float = 0.0) ->
     stranded = no_target + reduce_together(maxima=[no_source])[0] > 0
     fault = jnp.where(invalid > 0, Status.INVALID_INPUT, jnp.where(stranded, Status.INFEASIBLE, state.fault))
     return state._replace(
-        phase=phase_of((stranded, Phase.VOID), otherwise=Phase.START),
+        phase=phase_of((stranded | (invalid > 0), Phase.VOID), otherwise=Phase.START),
         frame=frame,
         frames=state.frames + 1,
         offset=offset,

@@ -147,3 +147,46 @@ def test_the_gradient_keeps_nothing_of_the_sweeps():
 
     (few, little), (many, much) = kept(3), kept(10**6)
     assert few == 3 and many > 100 and little == much < 12 * problem.cost.nbytes
+
+
+@pytest.mark.parametrize("offset", [10, 100])
+def test_offsets_of_the_columns_do_not_spoil_a_loose_gradient(offset, float32):
+    """They change neither a balanced plan nor the gradient of its cost."""
+    rng, ones = np.random.default_rng(0), np.ones(64)
+    cost = workloads.squared_distances(*rng.normal(size=(2, 64, 2)))
+
+    @jax.jit
+    @jax.grad
+    def gradient(cost, tol):
+        return solve(small(cost, ones, ones, epsilon=0.04, gamma=inf), method="anderson", tol=tol).transport_cost
+
+    expected = gradient(cost, 1e-5)
+    assert np.linalg.norm(gradient(cost + offset * rng.normal(size=64), 1e-3) - expected) < 0.02 * np.linalg.norm(
+        expected
+    )
+
+
+@pytest.mark.parametrize("n", [4, pytest.param(80, marks=pytest.mark.slow)])
+def test_float32_with_a_constant_infinite_gamma_among_64_bit_types(n):
+    cost, ones = np.random.default_rng(0).random((n, n), np.float32), np.ones(n, np.float32)
+
+    def loss(cost, run):
+        return run(small(cost, ones, ones, epsilon=0.5, gamma=inf)).transport_cost
+
+    got = jax.jit(jax.grad(lambda cost: loss(cost, lambda problem: solve(problem, method="anderson"))))(cost)
+    assert got.dtype == np.float32
+    close(got, jax.grad(loss)(np.float64(cost), unrolled), 1e-4)
+
+
+@pytest.mark.parametrize("source_gamma", [inf, pytest.param(1, marks=pytest.mark.slow)])
+def test_bad_input_gives_nan_in_the_value_and_the_whole_gradient(source_gamma):
+    @jax.jit
+    @jax.value_and_grad
+    def run(cost, source):
+        return solve(small(cost, source, np.ones(3), source_gamma=source_gamma), method="anderson").transport_cost
+
+    cost, ones = np.arange(12.0).reshape(4, 3), np.ones(4)
+    bad_costs = cost * [1, np.nan, 1], np.where(cost == 5, np.nan, cost), np.where(cost == 5, -inf, cost)
+    for inputs in (*((bad, ones) for bad in bad_costs), (cost, -ones), (cost, np.nan * ones)):
+        value, gradient = run(*inputs)
+        assert np.isnan(value) and np.isnan(gradient).all()

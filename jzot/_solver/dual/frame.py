@@ -66,6 +66,9 @@ class Frame(NamedTuple):
         target_peak = setup.cost.column_max(Entries(exponents, source, target), -jnp.inf)
         return cls(source, target._replace(peak=_or_closed(target_peak))), source_peak == jnp.inf
 
+    def opened(self, all_of_it: Array) -> "Frame":
+        return Frame(*(end._replace(peak=jnp.where(all_of_it, 0, end.peak)) for end in self))
+
     def entries(self, setup: Setup) -> Entries:
         """Those of K."""
         return Entries(Partial(kernel_entry, *setup.scales), *self)
