@@ -69,9 +69,7 @@ def _with_point(record: Record, point: Point, iterations: Array) -> Record:
 
 
 def _has_stalled(record: Record, iterations: Array) -> Array:
-    """Whether the best error is a matter of rounding, and has stood for long. The nearer it is, the less patience."""
-    eps, idle = jnp.finfo(record.error.dtype).eps, iterations - record.iterations
+    """Whether the best error may be a matter of rounding, and has stood for long: the smaller it is, the less long."""
+    roundings, idle = record.error / jnp.finfo(record.error.dtype).eps, iterations - record.iterations
     # Further up, a flat error only means that the potentials are still on their way.
-    at_noise = (record.error < 1000 * eps) & (idle > 20 + record.iterations // 4)
-    near_noise = (record.error < 8000 * eps) & (idle > 2000 + record.iterations)
-    return (at_noise | near_noise) & (record.idle_steps > 8)
+    return (roundings < 8000) & (idle > 20 + record.iterations // 4 + 2 * roundings) & (record.idle_steps > 8)

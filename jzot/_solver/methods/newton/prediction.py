@@ -8,7 +8,7 @@ from jax import Array
 from jzot._solver.dual.function import EACH_TOTAL, Dual, Point
 from jzot._solver.methods.newton.groups import SWEEPS_BEFORE_GROUPING, Groups, preconditioner
 from jzot._solver.methods.newton.krylov import Iterate, conjugate_gradients
-from jzot._tools.control import when
+from jzot._tools.control import reduce_together, when
 
 _MOST_SWEEPS = 200  # for one system
 
@@ -47,6 +47,8 @@ def predict(
     # Each target is damped by its own error as well, so that one that is far off does not use up the whole radius.
     kept = 1 - jnp.clip(memory.trust.damping * jnp.minimum(1, (point.residual + abs(step)) / 2), 4 * eps, 0.5)
     slope, step = jnp.where(pinned.open, kept * pinned.pull, 0), _linearised(step)
+    if dual.levelled:  # what is left of their sum would only move the level, and use up the radius
+        step -= reduce_together([step * point.column], rough=True)[0] / point.total
     # Once only small totals are off, the rounding of the large ones must not drown them.
     step = jnp.where(~heated & (point.residual <= goal) & (abs(step) < EACH_TOTAL * goal / 10), 0, step)
 
