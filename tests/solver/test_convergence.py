@@ -5,6 +5,7 @@ import itertools
 import jax
 import numpy as np
 import pytest
+import stress
 import workloads
 from support import close, inf, random_problem, stack, violation
 
@@ -94,3 +95,13 @@ def test_a_tall_problem_takes_few_sweeps(skew):
     problem = Problem(**arguments | {"source": np.exp(skew * np.random.default_rng(1).normal(size=16_000))})
     solution = solve(problem)
     assert violation(problem, solution)[1] < 1.01e-9 and solution.iterations < (100 if skew else 28)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("family", "seed", "dtype"),
+    [("many_decades", 2862, np.float64), ("many_decades", 3429, np.float32), ("all_limits", 2672, np.float32)],
+    ids=["a tiny group flies off", "slow progress is no stall", "a row outgrows its frame"],
+)
+def test_hard_cases_of_the_stress_benchmark(family, seed, dtype):
+    assert stress.judge(family, seed, dtype)[0] == "solved"

@@ -62,9 +62,9 @@ class CappedRows:
         column = exp(jnp.where(opened, log_column - log_scale, -jnp.inf))
         drifted = jnp.any(self.source.open & ~jnp.isfinite(rows.log_total))
         unmet = jnp.sum(miss * exp(rows.log_total - log_scale)), miss.max()
-        return Answer(
-            Fill(rows, log_column), column, log_column - log_scale, log_scale, lost | drifted, unmet, passes - 1
-        )
+        eps, fill = jnp.finfo(miss.dtype).eps, Fill(rows, log_column)
+        imprecise = jnp.any((miss > 1000 * eps) & (abs(rows.offset) > 1000 + 64 * eps * abs(self.absorbed)))
+        return Answer(fill, column, log_column - log_scale, log_scale, lost | drifted, unmet, passes - 1, imprecise)
 
     def rise(self, start: Fill, end: Fill, offset: Array, move: Array) -> Array:
         log_scale, moved = _log_scale(start.log_column, self.frame.target.open), end.rows.offset - start.rows.offset

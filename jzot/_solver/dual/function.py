@@ -81,7 +81,8 @@ class Dual:
         demand, log_scale = self._demand(potential, answer)
         log_column = answer.log_column + log_scale
 
-        imprecise = abs(offset) > jnp.minimum(self.precise_range(potential), self.rows.longest_offset)
+        longest = jnp.minimum(self.precise_range(potential), self.rows.longest_offset)
+        imprecise = (abs(offset) > longest) | answer.imprecise
         strain = jnp.where(answer.drifted, _DRIFTED, _IMPRECISE * imprecise.astype(limits.dtype))
         total, missed, worst, strain = reduce_together(
             [answer.column, abs(answer.column - demand)], [target.miss(potential, log_column), strain], rough=True

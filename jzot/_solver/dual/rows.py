@@ -22,6 +22,7 @@ class Answer(NamedTuple):
     drifted: Array  # for each column, whether the frame has failed it or any row
     unmet: tuple[Array, Array] | None = None  # if rows can miss: by how much mass in all, and the worst relative miss
     extra_sweeps: Array | int = 0
+    imprecise: Array | bool = False  # whether a row misses for want of digits that a new frame would give it
 
 
 class Shift(NamedTuple):

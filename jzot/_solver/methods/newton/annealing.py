@@ -69,7 +69,7 @@ class Schedule(NamedTuple):
             temperature=jnp.where(lost, 1, jnp.maximum(1, temperature)),
             travelled=jnp.where(heat | cool, 0, travelled),
             patience=self.patience * jnp.where(again, 4, jnp.where(heat, 1.5, 1)),
-            settled_below=self.settled_below / jnp.where(again, 4, 1),
+            settled_below=self.settled_below / jnp.where(again, 16, 1),
             has_cooled=self.has_cooled | cool,
             warmer=jnp.where(cool, potential, self.warmer),
             has_warmer=cool | (self.has_warmer & ~heat),
