@@ -72,4 +72,5 @@ def _has_stalled(record: Record, iterations: Array) -> Array:
     """Whether the best error may be a matter of rounding, and has stood for long: the smaller it is, the less long."""
     roundings, idle = record.error / jnp.finfo(record.error.dtype).eps, iterations - record.iterations
     # Further up, a flat error only means that the potentials are still on their way.
-    return (roundings < 8000) & (idle > 20 + record.iterations // 4 + 2 * roundings) & (record.idle_steps > 8)
+    patience = 20 + record.iterations // 4 + 2 * jnp.minimum(roundings, 8000).astype(jnp.int32)
+    return (roundings < 8000) & (idle > patience) & (record.idle_steps > 8)
