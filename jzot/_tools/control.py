@@ -105,7 +105,9 @@ def reduce_together(sums: Sequence[Array] = (), maxima: Sequence[Array] = (), ro
     """
     sums, maxima = lax.stop_gradient((tuple(sums), tuple(maxima)))
     vectors = varying_like(sums + maxima, (sums, maxima))
-    if len(vectors[0]) > (_LONGEST_ROUGH_REDUCTION if rough else _LONGEST_JOINT_REDUCTION):
+    length, longest = len(vectors[0]), _LONGEST_ROUGH_REDUCTION if rough else _LONGEST_JOINT_REDUCTION
+    # Up to 32 terms, a separate reduction is one kernel too, and is vectorised.
+    if length > longest or (length <= 32 and len(vectors) <= 4):
         return *map(jnp.sum, sums), *map(jnp.max, maxima)
     operations = [lax.add] * len(sums) + [lax.max] * len(maxima)
     starts = tuple(np.array([0] * len(sums) + [-np.inf] * len(maxima), vectors[0].dtype))
