@@ -24,7 +24,7 @@ from jzot._solver.dual.response import Response
 from jzot._tools.control import repeat, when
 from jzot._tools.sharding import varying_like
 
-SWEEPS_BEFORE_GROUPING = 60  # about what it costs to find the groups
+SWEEPS_BEFORE_GROUPING = 90  # about what it costs to find the groups
 
 
 class Groups(NamedTuple):
