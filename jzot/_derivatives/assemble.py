@@ -14,10 +14,10 @@ from jzot._derivatives.implicit import (
     in_cost_units,
     level_of,
     marginals,
-    reversed_rule,
     shift_of,
     whole_potentials,
 )
+from jzot._derivatives.reverse import reversed_rule
 from jzot._derivatives.weak_links import guarded_masses, guarded_potentials
 from jzot._solution import Solution, Status
 from jzot._solver.dual.frame import in_play

@@ -21,7 +21,7 @@ That matrix is `I - slope * P`, the one that Newton's method solves with. One JV
 function that it defines, so every order of derivative is implicit too, and the custom VJP is its transpose.
 """
 
-from collections.abc import Callable
+import functools
 from typing import NamedTuple
 
 import jax
@@ -33,6 +33,7 @@ from jzot._derivatives.linear import System
 from jzot._solution import Status
 from jzot._solver.dual.function import Dual
 from jzot._solver.dual.marginal import Marginal
+from jzot._solver.dual.response import Response
 from jzot._solver.dual.rows import Shift
 from jzot._solver.dual.setup import Setup
 from jzot._solver.optimum import Optimum
@@ -142,7 +143,7 @@ def level_of(setup: Setup, footing: Footing, shift: Shift) -> Shift:
 @level_of.defjvp
 def _level_jvp(primals: tuple[Setup, Footing, Shift], tangents: tuple[Setup, Footing, Shift]) -> tuple[Shift, Shift]:
     setup, footing, shift = primals
-    optimum, gauge = footing.optimum, system_at(lax.stop_gradient(setup), footing).find_gauge()
+    optimum, gauge = footing.optimum, gauge_at(lax.stop_gradient(setup), footing.optimum)
 
     def level(setup: Setup, shift: Shift) -> Shift:
         return gauge.level(*pinned(setup, optimum), potentials(setup, optimum, shift).target)
@@ -150,22 +151,27 @@ def _level_jvp(primals: tuple[Setup, Footing, Shift], tangents: tuple[Setup, Foo
     return level_of(*primals), jax.jvp(level, (setup, shift), (tangents[0], tangents[2]))[1]
 
 
+def _response(setup: Setup, optimum: Optimum) -> Response:
+    return Dual(setup, optimum.frame).rows.response(optimum.point.sweep, optimum.point.offset)
+
+
+def gauge_at(setup: Setup, optimum: Optimum) -> Gauge | NoGauge:
+    if setup.soft_targets:
+        return NoGauge()
+    gamma = setup.target.gamma
+    firm_alike = gamma > 1 if gamma is not None and gamma.ndim == 0 and not setup.limits_pairs else jnp.array(False)
+    return Gauge.of(_response(setup, optimum), *pinned(setup, optimum), firm_alike)
+
+
 def system_at(setup: Setup, footing: Footing) -> System:
     optimum, tol, polished, uncertain = footing
-    source, target = pinned(setup, optimum)
-    response = Dual(setup, optimum.frame).rows.response(optimum.point.sweep, optimum.point.offset)
-    gamma, eps = setup.target.gamma, jnp.finfo(tol.dtype).eps
-
-    def find_gauge() -> Gauge | NoGauge:
-        alike = gamma is not None and gamma.ndim == 0 and not setup.limits_pairs
-        firm_alike = gamma > 1 if gamma is not None and alike else jnp.array(False)
-        return NoGauge() if setup.soft_targets else Gauge.of(response, source, target, firm_alike)
-
+    (_, target), eps = pinned(setup, optimum), jnp.finfo(tol.dtype).eps
     ridged = uncertain.target | ~polished
     careful = jnp.any(target.open & ~ridged)
     tolerance = jnp.where(careful, eps, jnp.clip(tol * _cancellation(optimum, tol), 4 * eps, 0.01))
     slope = jnp.where(target.open, target.pull, 0).astype(tol.dtype)
-    return System(response, slope, find_gauge, tolerance, ridged, careful)
+    find_gauge = functools.partial(gauge_at, setup, optimum)
+    return System(_response(setup, optimum), slope, find_gauge, tolerance, ridged, careful)
 
 
 def _cancellation(optimum: Optimum, tol: Array) -> Array:
@@ -174,23 +180,3 @@ def _cancellation(optimum: Optimum, tol: Array) -> Array:
     (mean,) = reduce_together([share * potential], rough=True)
     (spread,) = reduce_together([share * abs(potential - mean)], rough=True)
     return jnp.fmax(10 / jnp.maximum(spread, 10), 1e-5 / jnp.maximum(tol, 1e-4))
-
-
-def reversed_rule(function: Callable[[Setup, Footing], Shift]) -> Callable[[Setup, Footing], Shift]:
-    """The function with a custom VJP, the transpose of its JVP rule. All the work is left to the backward pass."""
-
-    def pull_back(saved: tuple[Setup, Footing], cotangent: Shift) -> tuple[Setup, None]:
-        setup, footing = saved
-        # The kernel's scalings take up much of the dtype's range, so the scale of the loss is kept apart.
-        size = lax.stop_gradient(jnp.maximum(*(abs(side).max() for side in cotangent)))
-        size = jnp.where((size > jnp.finfo(size.dtype).tiny) & (size < 1 / jnp.finfo(size.dtype).tiny), size, 1)
-
-        def scaled_back(slope: Array) -> Array:
-            return slope if slope.dtype == jax.dtypes.float0 else (slope * size).astype(slope.dtype)
-
-        _, pull = jax.vjp(lambda setup: function(setup, footing), setup)
-        return jax.tree.map(scaled_back, pull(Shift(*(side / size for side in cotangent)))[0]), None
-
-    reverse = jax.custom_vjp(lambda setup, footing: function(setup, footing))
-    reverse.defvjp(lambda *arguments: (function(*arguments), arguments), pull_back)
-    return reverse

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import workloads
 from differences import FIELDS, REGIMES, check_every_number, pulled_back, slope, split, unique, unrolled
+from precise import Reference
 from support import BASE, SWAP, base, close, in_dtype, inf, nan, random_problem, small
 
 from jzot import Problem, solve
@@ -81,11 +82,12 @@ def test_a_nearly_deterministic_plan_in_float32(size, epsilon, float32):
 @pytest.mark.slow
 @pytest.mark.parametrize("n", [20, 70])
 def test_an_infeasible_mask_with_a_large_gamma(n):
-    problem = Problem(**workloads.bottleneck(0.03, 1e6, 0.05, m=3 * n, n=n))
+    """The slope can be too small for finite differences to give six digits of it."""
+    problem = Problem(**(arguments := workloads.bottleneck(0.03, 1e6, 0.05, m=3 * n, n=n)))
     weights, direction = np.random.default_rng(0).normal(size=(2, 3 * n, n))
-    expected = slope(
-        lambda cost: np.vdot(solve(problem.replace(cost=cost), tol=1e-13).plan, weights), problem.cost, direction
-    )
+    near = solve(problem)
+    exact = Reference(arguments, near.source_potential, near.target_potential).gradient(weights)
+    expected = np.vdot(exact["cost"], direction)
     close(np.vdot(plan_gradient(problem, weights), direction) / expected, 1)
 
 

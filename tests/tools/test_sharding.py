@@ -27,7 +27,7 @@ def test_sharded_rows_stay_sharded(axes, form):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["mapped", "mapped_with_limits"])
+@pytest.mark.parametrize("case", ["mapped", "mapped_with_limits", "mapped_with_one_cost"])
 def test_shard_map_with_its_default_checks(case):
     in_own_process(case)
 
@@ -130,6 +130,23 @@ def mapped_with_limits():
     alone, directions = jax.jit(loss), rng.normal(size=costs.shape)
     for cost, direction, gradient, value in zip(costs, directions, *jax.device_get(spread(loss)(costs)), strict=True):
         close((value, np.vdot(gradient, direction)), (alone(cost), slope(alone, cost, direction, 1e-5)), 1e-7)
+
+
+def mapped_with_one_cost():
+    """The devices' losses differ in size, and their gradients add up."""
+    rng, mesh = np.random.default_rng(0), jax.make_mesh((DEVICES,), ("batch",), (AxisType.Auto,))
+    cost, sources, weights = rng.random((6, 5)), rng.random((DEVICES, 6)), rng.normal(size=(DEVICES, 6, 5))
+    weights *= np.geomspace(0.1, 10, DEVICES)[:, None, None]
+
+    def total(cost, run, over_batch):
+        def loss(source, weights):
+            return jnp.vdot(run(jzot.Problem(cost, source, np.ones(5), epsilon=0.1, gamma=2)).plan, weights)
+
+        return over_batch(jax.vmap(loss))(sources, weights).sum()
+
+    gradient, spec = jax.jit(jax.grad(total), static_argnums=(1, 2)), PartitionSpec("batch")
+    over_devices = functools.partial(jax.shard_map, mesh=mesh, in_specs=spec, out_specs=spec)
+    close(gradient(cost, jzot.solve, over_devices), gradient(cost, unrolled, lambda loss: loss))
 
 
 def collectives():
