@@ -26,7 +26,7 @@ from jzot._solver.dual.frame import plain_kernel
 from jzot._solver.dual.setup import Setup
 from jzot._solver.eager import eagerly
 from jzot._solver.method import Method
-from jzot._solver.methods.accelerated import Accelerated, Opening
+from jzot._solver.methods.accelerated import Accelerated
 from jzot._solver.methods.anderson import Anderson
 from jzot._solver.methods.framed import refuse_pair_capacity
 from jzot._solver.methods.paper import Algorithm
@@ -114,8 +114,7 @@ def _call(
         problem = _without_infinite(problem, "source_gamma", *([] if eager else ["gamma"]))
         return call_compiled(_solve, problem, start, tol, max_iter, method=method, **options)
 
-    # A bar would start again, and pairs with capacities have no opening.
-    opening = Opening() if method == "accelerated" and not progress and problem.pair_capacity is None else None
+    opening = None if progress else METHODS[method].opening(problem)  # a bar would start again
     solution = eagerly(run, problem, start, METHODS[method], opening) if eager else run(problem, start, METHODS[method])
     if (status := concrete(solution.status)) is not None and np.asarray(status).item() != Status.CONVERGED:
         _speak_up(problem, start, solution, Status(int(status)), tol)

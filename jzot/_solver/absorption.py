@@ -30,7 +30,7 @@ def absorb(dual: Dual, state: State, setup: Setup, move: Array | float = 0.0) ->
 
     That takes passes over the cost, which also find its bad values, and the masses that it leaves without a pair.
     """
-    level = dual.centre(state.point) if dual.levelled else 0
+    level = dual.spare_level(state.point)
     move += dual.setup.epsilon * (state.offset - level)
     move = jnp.where(jnp.isfinite(state.frame.target.base + move), move, 0)  # or it would pass for a bad cost
     frame, bad_rows = Frame.fitted(setup, state.frame.target.base + move)

@@ -41,3 +41,7 @@ class Method:
     def run(self, driver: Any, carry: Any) -> Any:
         """The whole solve, for a method that does more between frames than the driver does."""
         return driver.run(self, carry)
+
+    def opening(self, problem: Problem) -> "Method | None":
+        """A first part that is often enough. An eager call compiles the rest only if that part ends STALLED."""
+        return None

@@ -129,6 +129,10 @@ class Dual:
         moment, weight = reduce_together([weights * (self.base + point.offset), weights])
         return jnp.where(abs(moment) < jnp.inf, moment / weight.clip(jnp.finfo(weight.dtype).tiny), 0)
 
+    def spare_level(self, point: Point) -> Array | int:
+        """What can be taken off all offsets, for a levelled dual to put back."""
+        return self.centre(point) if self.levelled else 0
+
     def level(self, point: Point) -> tuple[Array, Array]:
         """The level that the point was measured at, and the `log_scale` of its plan."""
         source, target, level, log_scale = self.source, self.target, jnp.zeros_like(point.total), point.log_scale

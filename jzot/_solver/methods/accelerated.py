@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jzot._problem import Problem
 from jzot._solver.driver import Carry, Driver
 from jzot._solver.method import Turn
 from jzot._solver.methods.anderson import Anderson, History
@@ -46,8 +47,12 @@ class Opening(Anderson):
 
 @dataclasses.dataclass(frozen=True)
 class Accelerated(Opening):
+    def opening(self, problem: Problem) -> Opening | None:
+        """Pairs with capacities are seldom easy, and their rows take long to compile."""
+        return Opening() if problem.pair_capacity is None else None
+
     def run(self, driver: Driver, carry: Carry) -> Carry:
-        if driver.setup.limits_pairs:  # those are seldom easy, and their rows take long to compile
+        if self.opening(driver.problem) is None:
             return anneal(driver, carry)
 
         def take_over(carry: Carry) -> Carry:

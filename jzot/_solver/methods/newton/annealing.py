@@ -14,7 +14,7 @@ from jax import Array
 from jzot._solver.absorption import absorb, certified
 from jzot._solver.driver import Carry, Driver
 from jzot._solver.dual.setup import Setup
-from jzot._solver.methods.newton.prediction import Memory
+from jzot._solver.methods.newton.prediction import Memory, Trust
 from jzot._solver.methods.newton.steps import Newton, longest_step
 from jzot._solver.state import Phase, Record, State
 from jzot._tools.control import active, choose, once, reduce_together, repeat
@@ -106,19 +106,18 @@ def anneal(driver: Driver, carry: Carry) -> Carry:
         dual, point = heated.dual(newton, state, None), state.point
         short = ~point.drifted & (longest_step(dual, point) <= newton.settled_below)
         settled = short | (state.phase == Phase.DONE) | (state.record.stalls > 0)
-        level = dual.centre(point) if dual.levelled else 0
-        potential = state.frame.target.base + heated.setup.epsilon * (state.offset - level)
+        potential = state.frame.target.base + heated.setup.epsilon * (state.offset - dual.spare_level(point))
         distance = jnp.where(has_moved, reduce_together(maxima=[abs(state.offset)])[0], 0)
         new = schedule.after(potential, distance, settled, driver.goal.is_lost(state))
         state = absorb(
             dual, state, new.applied_to(driver.setup), schedule.forecast(potential, settled, dual.target.free)
         )
         # A new temperature is a new function, with no best point and no trust yet.
-        anew = Record.empty(state.record.offset, state.iterations), memory._replace(trust=Memory.initial(dual).trust)
+        anew = Record.empty(state.record.offset, state.iterations), memory._replace(trust=Trust.initial(potential))
         record, memory = choose(new.temperature == schedule.temperature, (state.record, memory), anew)
         return Stage(certified(driver.setup, state._replace(record=record), driver.goal.tol), kernel, new, memory)
 
     state, kernel = carry
-    memory = Memory.initial(driver.dual(Newton, state, kernel))  # type: ignore[arg-type]
-    start = Stage(state, kernel, *varying_like((Schedule.initial(jnp.zeros_like(state.offset)), memory), state))
+    zeros = jnp.zeros_like(state.offset)
+    start = Stage(state, kernel, *varying_like((Schedule.initial(zeros), Memory.initial(zeros)), state))
     return repeat(lambda stage: stage.state.running, in_one_frame, start)[:2]

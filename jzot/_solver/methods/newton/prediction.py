@@ -19,6 +19,10 @@ class Trust(NamedTuple):
     damping: Array
     radius: Array  # the most that a prediction may move a potential
 
+    @classmethod
+    def initial(cls, like: Array) -> "Trust":
+        return cls(damping=jnp.array(0.03, like.dtype), radius=jnp.array(4, like.dtype))
+
 
 class Memory(NamedTuple):
     """What outlasts a step, and a frame."""
@@ -28,9 +32,8 @@ class Memory(NamedTuple):
     age: Array  # of the groups, in sweeps
 
     @classmethod
-    def initial(cls, dual: Dual) -> "Memory":
-        trust = Trust(damping=jnp.array(0.03, dual.base.dtype), radius=jnp.array(4, dual.base.dtype))
-        return cls(trust, Groups.none(dual.base), jnp.int32(0))
+    def initial(cls, like: Array) -> "Memory":
+        return cls(Trust.initial(like), Groups.none(like), jnp.int32(0))
 
 
 class Prediction(NamedTuple):
