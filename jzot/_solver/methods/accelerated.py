@@ -16,6 +16,7 @@ from jzot._tools.control import active, choose, once
 
 _PATIENCE = 7  # the sweeps in which the error must halve
 _MOST_FRAMES = 2
+_FAR_OFF = 0.25  # a residual that stays above this means a long way to go, so annealing starts at once
 
 
 class Pace(NamedTuple):
@@ -57,8 +58,10 @@ class Accelerated(Opening):
 
         def take_over(carry: Carry) -> Carry:
             state, kernel = carry
-            fresh = state._replace(phase=jnp.int32(Phase.START), record=Record.empty(state.offset, state.iterations))
-            return anneal(driver, (choose(active(state.phase == Phase.HAND_OVER), fresh, state), kernel))
+            due, far_off = active(state.phase == Phase.HAND_OVER), state.point.residual > _FAR_OFF
+            phase = phase_of((far_off, Phase.ABSORB), otherwise=Phase.START)
+            fresh = state._replace(phase=phase, record=Record.empty(state.offset, state.iterations))
+            return anneal(driver, (choose(due, fresh, state), kernel), travelled=jnp.where(due & far_off, jnp.inf, 0))
 
         carry = driver.run(self, carry)
         return once(carry[0].phase == Phase.HAND_OVER, take_over, carry)

@@ -34,8 +34,8 @@ class Schedule(NamedTuple):
     has_warmer: Array  # whether a stage has settled since the last heating
 
     @classmethod
-    def initial(cls, potential: Array) -> "Schedule":
-        numbers = (jnp.array(number, potential.dtype) for number in (1, 0, 40, 0.03))
+    def initial(cls, potential: Array, travelled: Array | float) -> "Schedule":
+        numbers = (jnp.array(number, potential.dtype) for number in (1, travelled, 40, 0.03))
         return cls(*numbers, has_cooled=jnp.array(False), warmer=potential, has_warmer=jnp.array(False))  # type: ignore[misc]
 
     @property
@@ -83,7 +83,7 @@ class Stage(NamedTuple):
     memory: Memory
 
 
-def anneal(driver: Driver, carry: Carry) -> Carry:
+def anneal(driver: Driver, carry: Carry, travelled: Array | float = 0.0) -> Carry:
     """`Driver.run`, at temperatures that change between the frames."""
 
     def at(stage: Stage) -> tuple[Driver, Newton]:
@@ -119,5 +119,5 @@ def anneal(driver: Driver, carry: Carry) -> Carry:
 
     state, kernel = carry
     zeros = jnp.zeros_like(state.offset)
-    start = Stage(state, kernel, *varying_like((Schedule.initial(zeros), Memory.initial(zeros)), state))
+    start = Stage(state, kernel, *varying_like((Schedule.initial(zeros, travelled), Memory.initial(zeros)), state))
     return repeat(lambda stage: stage.state.running, in_one_frame, start)[:2]
