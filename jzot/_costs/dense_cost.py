@@ -15,8 +15,6 @@ from jzot._costs.interface import Entries, Pair, Weigh, pairs
 product = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 # XLA adds the terms of a product in a line. In float32, longer runs than this can be off by the default tolerance.
 LONGEST_RUN = 2048
-# A sum this short is quicker term by term, which XLA fuses with what follows and shares among cores.
-_LONGEST_WRITTEN_OUT = 16
 _SHORTEST_QUICK_ROW = 64
 
 
@@ -128,12 +126,8 @@ class DenseKernel:
     def _row_sums(self, scaling: Array, rough: bool) -> Array:
         if not self.transposed:
             return row_sums(self.values, scaling, rough)
-        if len(scaling) > _LONGEST_WRITTEN_OUT:
-            scalings = jnp.broadcast_to(scaling, (len(self.values), 1, len(scaling)))
-            return lax.batch_matmul(scalings, self.values, lax.Precision.HIGHEST)[:, 0]
-        sums = functools.reduce(jnp.add, (self.values[:, j] * scaling[j] for j in range(len(scaling))))
-        # XLA would repeat the sum for each of its uses, but it does not repeat a division.
-        return sums / lax.stop_gradient(1 + 0 * self.values[:, 0])
+        scalings = jnp.broadcast_to(scaling, (len(self.values), 1, len(scaling)))
+        return lax.batch_matmul(scalings, self.values, lax.Precision.HIGHEST)[:, 0]
 
     def _column_sums(self, weights: Array, rough: bool) -> Array:
         if self.transposed:
