@@ -8,7 +8,6 @@ from typing import Any, Literal
 import jax
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import get_opaque_trace_state
 
 from jzot._arguments.labels import align_side
 from jzot._costs import call_compiled, without_closure
@@ -24,7 +23,7 @@ from jzot._solver.batching import run_to_end
 from jzot._solver.driver import Driver
 from jzot._solver.dual.frame import plain_kernel
 from jzot._solver.dual.setup import Setup
-from jzot._solver.eager import eagerly
+from jzot._solver.eager import eagerly, is_eager
 from jzot._solver.method import Method
 from jzot._solver.methods.accelerated import Accelerated
 from jzot._solver.methods.anderson import Anderson
@@ -43,8 +42,6 @@ METHODS: dict[str, Method] = {
     "d-update": Algorithm(d_start, d_update),
     "c-update": Algorithm(c_start, c_update),
 }
-with jax.ensure_compile_time_eval():
-    _UNTRANSFORMED = get_opaque_trace_state()
 
 
 def solve(
@@ -83,20 +80,22 @@ def solve(
 def solve_unguarded(problem: Problem, **options: Any) -> Solution:
     """`solve`, for a caller whose result does not feel the weak links, although the potentials that it uses do.
 
-    Derivatives are taken where the loop ends, and are not NaN for the sake of those links.
+    Derivatives are taken where the loop ends, and are not NaN for the sake of those links. The `method` may be a
+    `Method` as well as a name.
     """
     return _call(problem, **(solve.__kwdefaults__ or {}) | options, guarded=False)
 
 
 def _call(
-    problem: Problem, method: str, tol: Any, max_iter: Any, init: Any, autodiff: str, progress: Progress, guarded: bool
+    problem: Problem, method: Any, tol: Any, max_iter: Any, init: Any, autodiff: str, progress: Progress, guarded: bool
 ) -> Solution:
     check_shapes(problem)
     for name, value, choices in (("method", method, tuple(METHODS)), ("autodiff", autodiff, tuple(RULES))):
-        if value not in choices:
+        if not isinstance(value, Method) and value not in choices:
             raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
     if method == "c-update":
         refuse_pair_capacity(problem)
+    method = METHODS.get(method, method)
     check_progress(progress)
     tol, max_iter = stopping_rule(arrays.default_tolerance(problem.dtype) if tol is None else tol, max_iter)
     start = None
@@ -105,7 +104,7 @@ def _call(
         arrays.check_shape("init", start, problem.target.shape, f"a target potential has shape {problem.target.shape}")
     problem = without_closure(problem)
 
-    eager = _is_eager() and not is_traced(tol, max_iter)
+    eager = is_eager() and not is_traced(tol, max_iter)
     # An eager call must not compile anew for another gamma.
     soft_targets = not eager and _has_soft_targets(problem)
     options = {"autodiff": autodiff, "soft_targets": soft_targets, "guarded": guarded, "progress": Listener(progress)}
@@ -114,8 +113,8 @@ def _call(
         problem = _without_infinite(problem, "source_gamma", *([] if eager else ["gamma"]))
         return call_compiled(_solve, problem, start, tol, max_iter, method=method, **options)
 
-    opening = None if progress else METHODS[method].opening(problem)  # a bar would start again
-    solution = eagerly(run, problem, start, METHODS[method], opening) if eager else run(problem, start, METHODS[method])
+    opening = None if progress else method.opening(problem)  # a bar would start again
+    solution = eagerly(run, problem, start, method, opening) if eager else run(problem, start, method)
     if (status := concrete(solution.status)) is not None and np.asarray(status).item() != Status.CONVERGED:
         _speak_up(problem, start, solution, Status(int(status)), tol)
     return solution
@@ -139,11 +138,6 @@ def _read_rule(tol: Any, max_iter: Any, _: np.dtype) -> tuple[Any, Any]:
 
 
 _remembered_rule = functools.lru_cache(_read_rule)  # reading it takes as long as a small solve
-
-
-def _is_eager() -> bool:
-    """Inside `jit`, even an operation on concrete values gives a tracer."""
-    return get_opaque_trace_state() == _UNTRANSFORMED or not is_traced(lax.stop_gradient(np.float32(0)))
 
 
 def _has_soft_targets(problem: Problem) -> bool:

@@ -1,7 +1,7 @@
 """The Poisson likelihood of observed flows under a problem's plan."""
 
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,7 +46,7 @@ class Likelihood(NamedTuple):
     def loss(self, problem: Problem, init: Numbers) -> tuple[Array, Evaluation]:
         """KL(observed | plan) over the observed total."""
         problem = self.cleared(problem)
-        solution, log_plan = each(solve_in_logs, problem, "reverse")(problem, init)
+        solution, log_plan = each(solve_in_logs, problem)(problem, init)
         return self.divergence(log_plan), self.outcome(solution, log_plan)
 
     def cleared(self, problem: Problem) -> Problem:
@@ -74,15 +74,11 @@ class Likelihood(NamedTuple):
         return Evaluation(solution.target_potential, status, exp(faintest) / self.total)
 
 
-def each(function: Callable[..., Any], problem: Problem, *options: Any) -> Callable[..., Any]:
-    """`function(*arguments, *options)`, mapped over the axes of a batch of problems."""
-
-    def mapped(*arguments: Any) -> Any:
-        return function(*arguments, *options)
-
+def each(function: Callable[..., Any], problem: Problem) -> Callable[..., Any]:
+    """The function, mapped over the axes of a batch of problems."""
     for _ in problem.source.shape[:-1]:
-        mapped = jax.vmap(mapped)
-    return mapped
+        function = jax.vmap(function)
+    return function
 
 
 def log_plan_at(problem: Problem, potentials: tuple[Array, ...] | None = None) -> Array:
@@ -109,7 +105,7 @@ def solver_tolerance(dtype: Any) -> float:
     return max(arrays.default_tolerance(dtype) / 100, 8 * float(jnp.finfo(dtype).eps))
 
 
-def solve_in_logs(problem: Problem, init: Array, autodiff: Literal["reverse", "forward"]) -> tuple[Solution, Array]:
+def solve_in_logs(problem: Problem, init: Array, **options: Any) -> tuple[Solution, Array]:
     # Across a weak link the log plan is uncertain, but there the likelihood gives it no weight.
-    solution = solve_unguarded(problem, init=init, tol=solver_tolerance(problem.dtype), autodiff=autodiff)
+    solution = solve_unguarded(problem, init=init, tol=solver_tolerance(problem.dtype), **options)
     return solution, log_plan_at(problem, (solution.source_potential, solution.target_potential))

@@ -16,6 +16,9 @@ from jzot._fit.parameters import namespace
 from jzot._inputs.arrays import Numbers
 from jzot._problem import Problem
 from jzot._solution import Solution
+from jzot._solver.eager import is_eager, seen_with
+from jzot._solver.method import Method
+from jzot._solver.methods.accelerated import Accelerated
 from jzot._sparse import Sparse
 from jzot._tools.precise import exp
 from jzot._tools.pytrees import altered, is_traced
@@ -31,6 +34,7 @@ class Linearisation(NamedTuple):
     gross: Array  # the size that each column would have if its terms did not cancel, which sets its rounding
     plan: Array | Sparse
     outcome: Evaluation
+    status: Array  # of each solve
 
     @property
     def weights(self) -> Array:
@@ -43,24 +47,31 @@ class Linearisation(NamedTuple):
 
     def on_host(self, dtype: DTypeLike | None = np.float64) -> "Linearisation":
         """With all but the plan in NumPy."""
-        *numbers, plan, outcome = self
-        return Linearisation._make([*(np.asarray(array, dtype) for array in numbers), plan, jax.device_get(outcome)])
+        *numbers, plan, outcome, status = self
+        copies = [np.asarray(array, dtype) for array in numbers]
+        return Linearisation._make([*copies, plan, *jax.device_get((outcome, status))])
 
 
 def linearise(likelihood: Likelihood, problem: Problem, slopes: Slopes, init: Numbers) -> Linearisation:
-    exact_sources = not is_traced(problem.source_gamma) and bool(np.all(np.asarray(problem.source_gamma) == np.inf))
-    return _linearise(likelihood, problem, slopes, init, exact_sources)
+    gammas = {name: getattr(problem, name) for name in ("source_gamma", "gamma")}
+    exact = tuple(
+        name for name, gamma in gammas.items() if not is_traced(gamma) and np.all(np.asarray(gamma) == np.inf)
+    )
+    run, method = functools.partial(_linearise, likelihood, problem, slopes, init, exact), Accelerated()
+    leaves = jax.tree.leaves((likelihood, problem, slopes, init))
+    opening = method.opening(problem) if is_eager() and not is_traced(leaves) else None
+    return seen_with((linearise, exact), leaves).run(run, method, opening)
 
 
-@functools.partial(jax.jit, static_argnames="exact_sources")
+@functools.partial(jax.jit, static_argnames=("exact", "method"))
 def _linearise(
-    likelihood: Likelihood, problem: Problem, slopes: Slopes, init: Array, exact_sources: bool
+    likelihood: Likelihood, problem: Problem, slopes: Slopes, init: Array, exact: tuple[str, ...], method: Method
 ) -> Linearisation:
     def over_batch(arguments: tuple[Likelihood, Problem, Slopes, Array]) -> tuple[Solution, Array, Array, Array]:
         # A loop over the problems compiles in much less time than `vmap`.
         if arguments[1].source.ndim > 1:
             return lax.map(over_batch, arguments)
-        return _differentiate(*arguments, exact_sources)
+        return _differentiate(*arguments, exact, method)
 
     slopes = jax.tree.map(lambda slope: jnp.moveaxis(slope, 0, problem.source.ndim - 1), slopes)
     solution, log_plan, jacobian, squares = over_batch((likelihood, problem, slopes, init))
@@ -73,22 +84,22 @@ def _linearise(
         gross=jnp.sqrt(squares.reshape(-1, size).sum(axis=0) / total),
         plan=cast("Array | Sparse", solution.plan),
         outcome=likelihood.outcome(solution, log_plan),
+        status=solution.status,
     )
 
 
 def _differentiate(
-    likelihood: Likelihood, problem: Problem, slopes: Slopes, init: Array, exact_sources: bool
+    likelihood: Likelihood, problem: Problem, slopes: Slopes, init: Array, exact: tuple[str, ...], method: Method
 ) -> tuple[Solution, Array, Array, Array]:
     """One problem's solution, its log plan, the Jacobian of that, and the weighted squares of its terms."""
     moving = [None if slope is None else leaf for leaf, slope in zip(jax.tree.leaves(problem), slopes, strict=True)]
-    if exact_sources:
-        # Knowing this while it traces, the solver leaves out the code for other kinds.
-        problem = altered(problem, source_gamma=np.array(np.inf, problem.source_gamma.dtype))
+    # Knowing while it traces that a side is exact, the solver leaves out the code for other kinds.
+    problem = altered(problem, **{name: np.array(np.inf, getattr(problem, name).dtype) for name in exact})
     dtype = problem.dtype
 
     def logs(leaves: list[Array | None]) -> tuple[list[Array], Solution]:
         moved = likelihood.cleared(with_leaves(problem, leaves))
-        solution, log_plan = solve_in_logs(moved, init, "forward")
+        solution, log_plan = solve_in_logs(moved, init, autodiff="forward", method=method)
         terms = stored_values(moved.cost), solution.source_potential, solution.target_potential
         return [log_plan, *(term.astype(dtype) / problem.epsilon.astype(dtype) for term in terms)], solution
 

@@ -8,11 +8,12 @@ for a problem that needs it.
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.extend.core import get_opaque_trace_state
 
 from jzot._costs.forms import cropped_plan, pad, padded_cost
 from jzot._faults.checks import check_plain_mistakes
@@ -27,6 +28,14 @@ from jzot._tools.pytrees import altered, concrete, is_traced
 _MOST_PADDED_CALLS, _MOST_IN_A_ROW = 2000, 32
 
 Run = Callable[[Problem, Any, Method], Solution]
+T = TypeVar("T")
+with jax.ensure_compile_time_eval():
+    _UNTRANSFORMED = get_opaque_trace_state()
+
+
+def is_eager() -> bool:
+    """Inside `jit`, even an operation on concrete values gives a tracer."""
+    return get_opaque_trace_state() == _UNTRANSFORMED or not is_traced(lax.stop_gradient(np.float32(0)))
 
 
 @dataclasses.dataclass
@@ -43,10 +52,23 @@ class Seen:
         self.calls, self.in_a_row, Seen.latest = self.calls + 1, self.in_a_row * (Seen.latest is self) + 1, self
         self.pads &= self.calls <= _MOST_PADDED_CALLS and (self.hard or self.in_a_row <= _MOST_IN_A_ROW)
 
+    def run(self, run: Callable[[Method], T], method: Method, opening: Method | None) -> T:
+        """`run(opening)` if that is enough, and otherwise `run(method)`. The result has the `status` of its solves."""
+        if opening is not None and not self.hard:
+            result: Any = run(opening)
+            self.hard = Status.STALLED in np.asarray(result.status).ravel().tolist()
+            if not self.hard:
+                return result
+        return run(method)
+
 
 @functools.lru_cache(maxsize=1024)
 def _seen(*signature: Hashable) -> Seen:
     return Seen()
+
+
+def seen_with(key: Hashable, arrays: list[Any]) -> Seen:
+    return _seen(key, *[(array.shape, array.dtype) for array in arrays])
 
 
 def eagerly(run: Run, problem: Problem, init: Any, method: Method, opening: Method | None) -> Solution:
@@ -57,18 +79,14 @@ def eagerly(run: Run, problem: Problem, init: Any, method: Method, opening: Meth
         if (values := concrete((problem, init))) is not None:
             check_plain_mistakes(*values)
         return run(problem, init, method)
-    seen = _seen(method, *[(leaf.shape, leaf.dtype) for leaf in leaves])
+    seen = seen_with(method, leaves)
     if not seen.calls:
         check_plain_mistakes(problem, init)
     seen.count()
     # Arrays that the user has placed on devices stay there.
     movable = seen.pads and not any(getattr(leaf, "committed", False) for leaf in leaves)
     padded, start = (_padded(problem, init) if movable else None) or (problem, init)
-    if opening is not None and not seen.hard:
-        solution = run(padded, start, opening)
-        seen.hard = np.asarray(solution.status).item() == Status.STALLED
-    if opening is None or seen.hard:
-        solution = run(padded, start, method)
+    solution = seen.run(functools.partial(run, padded, start), method, opening)
     return solution if padded is problem else _cropped(problem, solution)
 
 

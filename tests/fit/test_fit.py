@@ -10,6 +10,7 @@ import optax
 import pandas as pd
 import pytest
 import scipy.sparse
+import workloads
 from sklearn.linear_model import PoissonRegressor
 from support import close, inf, random_problem
 
@@ -180,6 +181,22 @@ def test_a_new_function_and_new_data_compile_nothing():
         second = run(4.0)
     assert not names
     close(jax.tree.map(np.divide, first, second), {"km": 4, "toll": 4})
+
+
+@pytest.mark.slow
+def test_newtons_method_is_compiled_only_for_a_steep_model():
+    rng = np.random.default_rng(0)
+    km, sizes = workloads.squared_distances(*rng.random((2, 23, 2))), np.outer(*rng.lognormal(size=(2, 23)))
+    counts = []
+    for decay in (2, 60, 3, 50):
+        flows = sizes * np.exp(-decay * km)
+        problem = Problem(km, flows.sum(1), flows.sum(0), epsilon=1, gamma=inf)
+        with compilations() as names:
+            result = fit(lambda beta, problem=problem: problem.replace(cost=beta * km), 0.0, flows)
+        assert result.converged
+        close(result.params, decay)
+        counts.append(names.count("jit(_linearise)"))
+    assert counts == [1, 1, 0, 0]
 
 
 def test_no_result_is_stale():

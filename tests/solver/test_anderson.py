@@ -59,6 +59,15 @@ def test_an_eager_call_compiles_newtons_method_only_for_a_hard_problem():
     close(solutions[0].plan, solutions[2].plan, 1e-15)
 
 
+@pytest.mark.slow
+def test_an_opening_that_ends_far_off_leads_straight_to_annealing():
+    residuals = {}
+    problem = Problem(**workloads.clouds(200, 200, 1e-3, 1e3))
+    assert solve(problem, progress=lambda sweeps, residual: residuals.update({int(sweeps): float(residual)})).converged
+    jax.effects_barrier()
+    assert residuals[6] > 0.25 and min(residual for sweeps, residual in residuals.items() if sweeps < 18) < 0.05
+
+
 def test_the_accuracy_of_a_gradient_follows_tol():
     given = everyday("minibatch", shrink=3)
     weights = np.random.default_rng(0).normal(size=given["cost"].shape)
