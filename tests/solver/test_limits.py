@@ -4,6 +4,7 @@ import functools
 
 import families
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from differences import FIELDS, PRIMAL_FIELDS, check_every_number, pulled_back, slope, split
@@ -24,6 +25,8 @@ from support import (
 
 import jzot
 from jzot import Problem, Status, solve
+from jzot._solver.dual.marginal import Marginal
+from jzot._solver.dual.roots import Filling, fill_rows
 
 
 def limited(seed, one_capacity=False):
@@ -231,3 +234,13 @@ def test_limits_that_leave_one_plan(bounds, dtype):
         problem = jzot.Problem(rng.random((7, 5)), pair_capacity=plan, **arguments)
         solution = solve(in_dtype(problem, dtype), max_iter=3000)
         close(solution.plan / plan, 1, 1e4 * np.finfo(dtype).eps + 1e-6)
+
+
+def test_a_row_returns_from_a_potential_that_has_no_digits_left(float32):
+    """Its full pairs hold 0.8 of its mass, and its free ones the rest at a potential of 0."""
+
+    def measure(x):
+        return Filling(x, jnp.full(1, np.log(0.8)), x + jnp.log(0.2))
+
+    rows, miss, _ = fill_rows(Marginal.of(jnp.ones(1), None, None, None), jnp.zeros(1), measure, jnp.full(1, -1.6e6))
+    close((rows.offset, miss), (0, 0), 1e-5)

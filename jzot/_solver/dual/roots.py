@@ -57,7 +57,9 @@ def fill_rows(
         move = jnp.where(too_full, jnp.minimum(plain, -search.stride), jnp.where(move < jnp.inf, move, 0))
         # The potential of a row that a limit holds can be huge, but has no part in its equation.
         counted = source.pinned(potential, log_total).slack * potential
-        noise = 2 * eps * (2 + abs(log_total) + abs(filling.offset) + abs(counted))
+        # A row that has strayed far has few digits left, but gets them back if it returns.
+        size = jnp.minimum(abs(filling.offset), abs(filling.offset + move))
+        noise = 2 * eps * (2 + abs(log_total) + size + abs(counted))
         # A long row's sum has more rounding than that, and would swing about its root for ever.
         swings = (abs(plain) < 16 * noise) & (abs(plain) >= search.miss)
         unsolved = (abs(plain) > noise) & (abs(move) > noise) & ~swings

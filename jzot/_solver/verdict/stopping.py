@@ -36,16 +36,17 @@ class Goal(NamedTuple):
         accepted = state.descending & ~rejected
         record = choose(accepted, _with_point(state.record, point, state.iterations), state.record)
         stalled = accepted & ~met & _has_stalled(record, state.iterations)
+        # If the frame that was fitted to this very point cannot hold it, another would do no better.
+        fresh = (state.phase == Phase.START) & (state.frames > 0)
         phase = phase_of(
             (~state.descending, state.phase),
             (met, Phase.DONE),
             (rejected, Phase.RETREAT),
-            # If the frame that was fitted to this very point cannot hold it, none can.
-            (point.drifted & (state.phase == Phase.START) & (state.frames > 0), Phase.VOID),
+            (point.drifted & fresh, Phase.VOID),
             (point.drifted, Phase.ABSORB),
             # A new frame often cures a stall, so only the second one counts.
             (lost | (record.stalls > 1), Phase.DONE),
-            (point.imprecise | stalled, Phase.ABSORB),
+            ((point.imprecise & ~fresh) | stalled, Phase.ABSORB),
             otherwise=wish,
         )
         # After a stall, the solve goes on from the best point, or ends there.
