@@ -80,8 +80,7 @@ def solve(
 def solve_unguarded(problem: Problem, **options: Any) -> Solution:
     """`solve`, for a caller whose result does not feel the weak links, although the potentials that it uses do.
 
-    Derivatives are taken where the loop ends, and are not NaN for the sake of those links. The `method` may be a
-    `Method` as well as a name.
+    Derivatives are taken where the loop ends, and are not NaN for the sake of those links.
     """
     return _call(problem, **(solve.__kwdefaults__ or {}) | options, guarded=False)
 
@@ -90,12 +89,10 @@ def _call(
     problem: Problem, method: Any, tol: Any, max_iter: Any, init: Any, autodiff: str, progress: Progress, guarded: bool
 ) -> Solution:
     check_shapes(problem)
-    for name, value, choices in (("method", method, tuple(METHODS)), ("autodiff", autodiff, tuple(RULES))):
-        if not isinstance(value, Method) and value not in choices:
-            raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
-    if method == "c-update":
+    method = method if isinstance(method, Method) else _chosen("method", method, METHODS)
+    _chosen("autodiff", autodiff, RULES)
+    if method is METHODS["c-update"]:
         refuse_pair_capacity(problem)
-    method = METHODS.get(method, method)
     check_progress(progress)
     tol, max_iter = stopping_rule(arrays.default_tolerance(problem.dtype) if tol is None else tol, max_iter)
     start = None
@@ -118,6 +115,12 @@ def _call(
     if (status := concrete(solution.status)) is not None and np.asarray(status).item() != Status.CONVERGED:
         _speak_up(problem, start, solution, Status(int(status)), tol)
     return solution
+
+
+def _chosen(name: str, value: Any, choices: dict[str, Any]) -> Any:
+    if not (isinstance(value, str) and value in choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return choices[value]
 
 
 def stopping_rule(tol: ScalarLike, max_iter: ScalarLike) -> tuple[Any, Any]:

@@ -20,7 +20,10 @@ from jzot._tools.pytrees import concrete
 
 
 class CState(NamedTuple):
-    """Algorithm 1's T(l) and v(l), with the logs of the scalings applied so far. The plan has the cost's form."""
+    """Algorithm 1's T(l) and v(l), with the logs of the scalings applied so far. The plan has the cost's form.
+
+    v(l) is only reported: a step takes it from `log_d2`.
+    """
 
     plan: Plan
     target: Array

@@ -23,6 +23,7 @@ WINNERS = {
     "square": "POT translation-invariant",
     "sharp": "OTT log, adaptive from 200",
     "razor": "OTT log, adaptive from 30",
+    "band": "OTT kernel, adaptive from 200, normalised",
     "gradient": "OTT log, momentum 1.8",
 }
 

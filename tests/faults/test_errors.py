@@ -59,6 +59,7 @@ def test_wrong_types(changes):
     "option",
     [
         {"method": "newton"},
+        {"method": np.array(["anderson"])},
         {"autodiff": "unrolled"},
         {"tol": -1},
         {"tol": nan},

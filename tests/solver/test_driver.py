@@ -8,7 +8,6 @@ import pytest
 from support import close, convex_solution, random_problem
 
 from jzot import Status, solve
-from jzot._solve import METHODS
 from jzot._solver.method import Method
 from jzot._solver.state import Phase
 
@@ -25,13 +24,12 @@ class Toy(Method):
         return turn.state.point.offset + self.factor * turn.dual.step(turn.state.point), memory, 0
 
 
-def solved_by(method, monkeypatch):
-    monkeypatch.setitem(METHODS, "toy", method)
-    return jax.jit(lambda problem: solve(problem, method="toy", max_iter=200))(random_problem())
+def solved_by(method):
+    return jax.jit(lambda problem: solve(problem, method=method, max_iter=200))(random_problem())
 
 
-def test_a_rule_for_the_next_offset_is_enough(monkeypatch):
-    solution = solved_by(Toy(1.2), monkeypatch)
+def test_a_rule_for_the_next_offset_is_enough():
+    solution = solved_by(Toy(1.2))
     assert solution.converged
     close(solution.plan, convex_solution(random_problem())[0], 1e-5)
 
@@ -47,5 +45,5 @@ def test_a_rule_for_the_next_offset_is_enough(monkeypatch):
     ],
     ids=["rejects all", "only absorbs", "gives up", "gives NaN"],
 )
-def test_a_poor_method_ends_and_the_problem_gets_no_blame(method, status, monkeypatch):
-    assert solved_by(method, monkeypatch).status == status
+def test_a_poor_method_ends_and_the_problem_gets_no_blame(method, status):
+    assert solved_by(method).status == status
