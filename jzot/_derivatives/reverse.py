@@ -19,12 +19,14 @@ Rule = Callable[[Setup, Footing], Shift]
 def reversed_rule(function: Rule) -> Rule:
     def remember(*arguments: Any) -> tuple[Shift, Any]:
         setup, footing = custom_vjp_primal_tree_values(arguments)
-        moved = [leaf.value if leaf.perturbed else None for leaf in jax.tree.leaves(arguments[0])]
-        return function(setup, footing), (moved, setup, footing)
+        # JAX keeps one tree of residuals for every use of a trace, so only a shape can tell which leaves are moved.
+        marks = [jnp.zeros((0, int(leaf.perturbed))) for leaf in jax.tree.leaves(arguments[0])]
+        return function(setup, footing), (marks, setup, footing)
 
     def pull_back(saved: Any, cotangent: Shift) -> tuple[Setup, None]:
-        moved, setup, footing = saved
+        marks, setup, footing = saved
         leaves, structure = jax.tree.flatten(setup)
+        moved = [leaf if mark.shape[1] else None for leaf, mark in zip(leaves, marks, strict=True)]
 
         def of_moved(moved: list[Array | None]) -> Shift:
             merged = (old if new is None else new for new, old in zip(moved, leaves, strict=True))

@@ -37,6 +37,20 @@ def test_against_an_unrolled_loop():
     close(*gradients, 1e-7)
 
 
+def test_gradients_in_one_argument_after_another():
+    """They share one trace of the solver, and its custom VJP must not remember what was differentiated last."""
+    problem = random_problem()
+
+    def gradient(run, name, field):
+        def loss(value):
+            return jnp.sin(getattr(run(problem.replace(**{name: value})), field)).sum()
+
+        return jax.jit(jax.grad(loss))(getattr(problem, name))
+
+    for name, field in [("cost", "plan"), ("prior", "plan"), ("source", "plan"), ("cost", "target_potential")]:
+        close(gradient(solve, name, field), gradient(unrolled, name, field), 1e-7)
+
+
 @pytest.mark.parametrize("filler", [nan, inf, -inf])
 def test_forbidden_pairs_and_zero_masses_get_exactly_zero(filler):
     problem = random_problem()
