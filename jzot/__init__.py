@@ -9,6 +9,7 @@ from jzot._problem import Problem
 from jzot._solution import ConvergenceWarning, Solution, Status
 from jzot._solve import solve
 from jzot._sparse import Sparse
+from jzot._total import Total
 from jzot._training import Divergence, cost_scale, divergence, sample, squared_distance
 from jzot._updates import CState, DState, c_init, c_update, d_init, d_update
 
@@ -25,6 +26,7 @@ __all__ = [
     "Sparse",
     "Status",
     "Summary",
+    "Total",
     "c_init",
     "c_update",
     "cost_scale",

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import jax
@@ -10,14 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jzot._arguments import labels, per_pair
-from jzot._arguments.per_pair import PER_PAIR
+from jzot._arguments import labelling, labels, membership, per_pair
+from jzot._arguments.per_pair import PAIR_LIMITS, PER_PAIR
 from jzot._inputs import arrays
 from jzot._inputs.arrays import ArrayLike, MatrixLike, ScalarLike
 from jzot._inputs.sides import ARGUMENTS
 from jzot._pairwise import Pairwise
 from jzot._sparse import Sparse
 from jzot._tools.pytrees import LABELS, concrete, is_traced, register
+from jzot._total import Total
 
 if TYPE_CHECKING:
     import pandas as pd  # type: ignore[import-untyped, unused-ignore]
@@ -30,8 +31,8 @@ class Problem:
 
         minimise   <cost, T> + epsilon * (sum T (log(T / prior) - 1)
                                           + gamma KL(T'1 | target) + source_gamma KL(T1 | source))
-        such that  0 <= T <= pair_capacity,  T = 0 on forbidden pairs,
-                   floor <= T'1 <= capacity,  source_floor <= T1 <= source_capacity
+        such that  pair_floor <= T <= pair_capacity on allowed pairs,  T = 0 on forbidden ones,
+                   floor <= T'1 <= capacity,  source_floor <= T1 <= source_capacity,  and all totals hold
 
     An infinite weight makes its marginal exact. A pair is forbidden by `allowed=False`, a cost of `inf`, or a prior or
     `pair_capacity` of 0. A source or target of mass 0 takes no part, whatever its floor. Objects of pandas and xarray
@@ -53,6 +54,8 @@ class Problem:
         source_capacity: As `capacity`, for the sources.
         source_floor: As `floor`, for the sources.
         pair_capacity: The most that a pair may carry, shaped like `allowed`. For a `Pairwise` cost, a scalar.
+        pair_floor: The least that an allowed pair must carry, shaped like `pair_capacity`.
+        totals: A sequence of `Total`, each of which bounds weighted sums over groups of pairs.
 
     >>> problem = Problem([[0, 1], [1, 0], [2, 1]], [1, 2, 3], [4, 2], epsilon=0.5, gamma=1)
     >>> problem.replace(gamma=10).shape
@@ -72,6 +75,8 @@ class Problem:
     source_capacity: Array | None = None
     source_floor: Array | None = None
     pair_capacity: Array | None = None
+    pair_floor: Array | None = None
+    totals: tuple[Total, ...] | None = None
 
     def __init__(
         self,
@@ -89,6 +94,8 @@ class Problem:
         source_capacity: ArrayLike | None = None,
         source_floor: ArrayLike | None = None,
         pair_capacity: MatrixLike | None = None,
+        pair_floor: MatrixLike | None = None,
+        totals: Sequence[Total] | None = None,
     ) -> None:
         arguments = {name: value for name, value in locals().items() if name in _NAMES}
         _fill(self, arguments, _NAMES)
@@ -103,7 +110,7 @@ class Problem:
         """The dtype of the solution: the widest float among the cost, masses and prior, and at least float32."""
         return _widest(self.cost, self.source, self.target, self.prior)
 
-    def replace(self, **changes: MatrixLike | Pairwise | None) -> "Problem":
+    def replace(self, **changes: MatrixLike | Pairwise | Sequence[Total] | None) -> "Problem":
         """A new problem with some arguments changed. Those with labels are put in this problem's order."""
         if unknown := changes.keys() - _NAMES:
             raise TypeError(f"Problem has no argument {min(unknown)!r}. Its arguments are {', '.join(_NAMES)}.")
@@ -112,15 +119,17 @@ class Problem:
         return problem
 
     def labelled(
-        self, values: MatrixLike, *, side: Literal["source", "target"] | None = None
-    ) -> "pd.DataFrame | pd.Series":
-        """A plan of any form as a DataFrame, or one side's vector as a Series, under this problem's labels.
+        self, values: MatrixLike, *, side: Literal["source", "target"] | None = None, total: int | None = None
+    ) -> "pd.DataFrame | pd.Series | tuple[pd.Series, ...]":
+        """A plan of any form as a DataFrame, or a vector as a Series, under this problem's labels.
 
         Args:
-            values: A plan, or a vector with one entry for each source or for each target.
-            side: Which of the two a vector belongs to. Only a square problem needs it.
+            values: A plan, or a vector with one entry for each source, for each target, or for each group of a total.
+                A solution's `totals` or `total_potentials` as a whole give a tuple of Series.
+            side: Which side a vector belongs to, if its length does not say.
+            total: Or which of the totals, by its index.
         """
-        return labels.labelled(self, values, side)
+        return labelling.labelled(self, values, side, total)
 
 
 _NAMES = tuple(field.name for field in dataclasses.fields(Problem))
@@ -132,13 +141,15 @@ _AS_GIVEN = "_matrices"
 def _fill(problem: Problem, given: dict[str, Any], changed: Collection[str], earlier: Problem | None = None) -> None:
     """Read the arguments into a new problem. Those that have not `changed` are the fields of an `earlier` one."""
     per_pair.warn_of_filled_zeros(given["cost"])
-    given, known = labels.take_labels(given, earlier, changed)
+    given, known = labels.take_labels(given | {"totals": membership.read_totals(given["totals"])}, earlier, changed)
+    totals = given.pop("totals")
     given = {name: value for name, value in given.items() if value is not None or name not in _OPTIONAL}
     masses = {side: arrays.numbers(side, given.pop(side)) for side in ARGUMENTS}
     pairs = {"cost": per_pair.read_cost(given.pop("cost"))}
     pairs |= {name: per_pair.read_weights(name, given.pop(name)) for name in PER_PAIR if name in given}
     sizes, before = (masses["source"].size, masses["target"].size), getattr(earlier, _AS_GIVEN, {})
     as_given = {name: value for name, value in before.items() if name not in changed}
+    totals = as_given.pop("totals", totals)
     if earlier and "allowed" in changed and "cost" in as_given and is_traced(before.get("allowed")):
         pairs["cost"] = per_pair.laid_out(before, sizes, earlier.dtype)[0]  # without that mask's NaNs
     if "cost" in changed or any(per_pair.is_sparse(pairs.get(name)) for name in PER_PAIR):
@@ -154,8 +165,10 @@ def _fill(problem: Problem, given: dict[str, Any], changed: Collection[str], ear
     fields.update({LABELS: known} if known else {})
     if "prior" in others:
         fields["prior"] = arrays.floats(others["prior"], dtype)
-    if "pair_capacity" in others:
-        fields["pair_capacity"] = parameter("pair_capacity", others["pair_capacity"])
+    fields.update({name: parameter(name, others[name]) for name in PAIR_LIMITS if name in others})
+    if totals and len(cost.shape) == 2:
+        fields["totals"] = tuple(membership.laid_out(totals, cost))
+        as_given |= {"totals": totals} if membership.follows_the_pairs(totals, cost) else {}
     fields["allowed"] = others.get("allowed")
     check_shapes(problem)
     if (allowed := others.get("allowed")) is not None:
@@ -198,3 +211,10 @@ def check_shapes(problem: Problem) -> None:
     for name in PER_PAIR:
         if (array := getattr(problem, name)) is not None:
             per_pair.check_layout(name, array, problem.cost)
+    for index, total in enumerate(problem.totals or ()):
+        membership.check_total(f"totals[{index}]", total, problem.cost)
+
+
+def is_joint(problem: Problem) -> bool:
+    """Whether it has limits that scaling rows and columns cannot keep, and so needs the solver in `_totals/`."""
+    return problem.totals is not None or problem.pair_floor is not None

@@ -75,14 +75,17 @@ class Solution:
         transport_cost: The sum of plan times cost.
         source_marginal: The plan's row sums.
         target_marginal: The plan's column sums.
-        source_potential: f in `plan = min(pair_capacity, prior * exp((f + g - cost) / epsilon))`; `-inf` for a source
-            of no mass. Potentials have no finite limit where the constraints force allowed pairs to be empty.
+        source_potential: f in `plan = prior * exp((f + g - cost) / epsilon)`, within the pairs' limits; `-inf` for a
+            source of no mass. Potentials have no finite limit where the constraints force allowed pairs to be empty.
         target_potential: g likewise. Pass it as `init` to start a nearby problem from here.
         status: A `Status`, as an integer array.
         converged: Whether `residual` is at most `tol`, and each exact total and each limit holds to 100 `tol` of its
             own size.
         iterations: The sweeps used. A sweep is one product with the kernel and one with its transpose.
         residual: The L1 violation of the optimality conditions, over the plan's total mass.
+        totals: For each `Total` of the problem, the sums of its groups.
+        total_potentials: For each, the h whose `weights * h[groups]` adds to f + g. It is the objective's slope in the
+            bound: negative where a capacity binds, positive where a floor does, and 0 where neither does.
     """
 
     plan: Plan
@@ -96,6 +99,8 @@ class Solution:
     converged: Array
     iterations: Array
     residual: Array
+    totals: tuple[Array, ...] = ()
+    total_potentials: tuple[Array, ...] = ()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

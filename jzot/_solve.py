@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jzot._arguments.labels import align_side
+from jzot._arguments.membership import in_group_order
 from jzot._costs import call_compiled, without_closure
 from jzot._costs.forms import plan_shardings
 from jzot._derivatives.assemble import RULES, assemble
@@ -17,7 +18,7 @@ from jzot._derivatives.implicit import Footing
 from jzot._faults.checks import check_feasible_masses, check_values
 from jzot._inputs import arrays
 from jzot._inputs.arrays import ArrayLike, ScalarLike
-from jzot._problem import Problem, check_shapes, parameter
+from jzot._problem import Problem, check_shapes, is_joint, parameter
 from jzot._solution import ConvergenceWarning, Solution, Status
 from jzot._solver.batching import run_to_end
 from jzot._solver.driver import Driver
@@ -27,13 +28,14 @@ from jzot._solver.eager import eagerly, is_eager
 from jzot._solver.method import Method
 from jzot._solver.methods.accelerated import Accelerated
 from jzot._solver.methods.anderson import Anderson
-from jzot._solver.methods.framed import refuse_pair_capacity
+from jzot._solver.methods.framed import refuse_pair_capacity, refuse_totals
 from jzot._solver.methods.paper import Algorithm
 from jzot._solver.optimum import Optimum
 from jzot._solver.verdict.stopping import Goal
 from jzot._tools.progress import Listener, Progress, check_progress, reporter
 from jzot._tools.pytrees import altered, concrete, is_traced
 from jzot._tools.sharding import with_automatic_axes
+from jzot._totals.results import solve_jointly
 from jzot._updates import c_start, c_update, d_start, d_update
 
 METHODS: dict[str, Method] = {
@@ -50,7 +52,7 @@ def solve(
     method: Literal["accelerated", "anderson", "d-update", "c-update"] = "accelerated",
     tol: ScalarLike | None = None,
     max_iter: ScalarLike = 100_000,
-    init: ArrayLike | None = None,
+    init: ArrayLike | tuple[ArrayLike, tuple[ArrayLike, ...]] | None = None,
     autodiff: Literal["reverse", "forward"] = "reverse",
     progress: Progress = None,
 ) -> Solution:
@@ -63,10 +65,12 @@ def solve(
         problem: What to solve.
         method: `"accelerated"` is Anderson mixing and then, if that is slow, Newton's method. `"anderson"` is the first
             alone, which compiles sooner. The paper's own are `"c-update"` (Algorithm 1) and `"d-update"` (Algorithm 2).
+            Only the default takes `totals` or a `pair_floor`.
         tol: The bound on `solution.residual`. By default 1e-5 in float32 and 1e-9 in float64. Each exact total and
             each limit must also hold to 100 times `tol` of its own size. Derivatives are solved for to `tol` too.
         max_iter: The most sweeps to spend.
-        init: The `target_potential` of an earlier solution, to start from.
+        init: The `target_potential` of an earlier solution, to start from. With totals, a better start is the pair
+            `(target_potential, total_potentials)`.
         autodiff: `"reverse"` for a custom VJP, or `"forward"` to allow `jvp` and `jacfwd` as well.
         progress: `True` for a bar, or a function that is called with `(iterations, residual)`.
 
@@ -89,16 +93,15 @@ def _call(
     problem: Problem, method: Any, tol: Any, max_iter: Any, init: Any, autodiff: str, progress: Progress, guarded: bool
 ) -> Solution:
     check_shapes(problem)
-    method = method if isinstance(method, Method) else _chosen("method", method, METHODS)
+    name, method = method, method if isinstance(method, Method) else _chosen("method", method, METHODS)
     _chosen("autodiff", autodiff, RULES)
+    if not isinstance(method, Accelerated):
+        refuse_totals(problem, f"method={name!r}")
     if method is METHODS["c-update"]:
         refuse_pair_capacity(problem)
     check_progress(progress)
     tol, max_iter = stopping_rule(arrays.default_tolerance(problem.dtype) if tol is None else tol, max_iter)
-    start = None
-    if init is not None:
-        start = parameter("init", align_side(problem, "init", init, "target"))
-        arrays.check_shape("init", start, problem.target.shape, f"a target potential has shape {problem.target.shape}")
+    start = None if init is None else _read_init(problem, init)
     problem = without_closure(problem)
 
     eager = is_eager() and not is_traced(tol, max_iter)
@@ -115,6 +118,23 @@ def _call(
     if (status := concrete(solution.status)) is not None and np.asarray(status).item() != Status.CONVERGED:
         _speak_up(problem, start, solution, Status(int(status)), tol)
     return solution
+
+
+def _read_init(problem: Problem, init: Any) -> Any:
+    """The targets' potentials. For a joint problem, also a tuple with those of each total."""
+    is_pair = isinstance(init, tuple) and len(init) == 2 and isinstance(init[1], tuple | list)
+    totals = problem.totals or ()
+    targets, others = init if is_pair else (init, [np.zeros(total.count) for total in totals])
+    targets = parameter("init", align_side(problem, "init", targets, "target"))
+    arrays.check_shape("init", targets, problem.target.shape, f"a target potential has shape {problem.target.shape}")
+    if len(others) != len(totals):
+        raise ValueError(f"init has the potentials of {len(others)} totals, but the problem has {len(totals)}.")
+    if not is_joint(problem):
+        return targets
+    return targets, tuple(
+        parameter("init", in_group_order(total, f"init[1][{index}]", others[index]))
+        for index, total in enumerate(totals)
+    )
 
 
 def _chosen(name: str, value: Any, choices: dict[str, Any]) -> Any:
@@ -167,7 +187,9 @@ def _solve(
     guarded: bool,
     progress: Listener,
 ) -> Solution:
-    def compute(problem: Problem, init: Array | None, tol: Array, max_iter: Array) -> Solution:
+    def compute(problem: Problem, init: Any, tol: Array, max_iter: Array) -> Solution:
+        if is_joint(problem):
+            return solve_jointly(problem, init, tol, max_iter, autodiff, guarded, progress)
         setup = Setup.of(problem, soft_targets=soft_targets)
         tol, init = jax.tree.map(lambda value: value.astype(setup.cost.dtype), (tol, init))
         problem, fixed, init, tol = lax.stop_gradient((problem, setup, init, tol))

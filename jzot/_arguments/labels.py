@@ -1,20 +1,14 @@
-"""A problem's labels: taking them off its arguments, naming entries by them, and putting them back on results."""
+"""A problem's labels: taking them off its arguments, and naming entries by them."""
 
 from collections.abc import Callable, Collection
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
-import jax
-import numpy as np
-
+from jzot._arguments.membership import aligned
 from jzot._arguments.per_pair import PER_PAIR, is_sparse, listed_pairs
-from jzot._inputs import arrays
 from jzot._inputs.alignment import Alignment, Labels
 from jzot._inputs.sides import ARGUMENTS
 from jzot._inputs.tables import Dimension, Table, in_words
-from jzot._tools.pytrees import LABELS, Lost, concrete, is_traced
-
-if TYPE_CHECKING:
-    import pandas as pd  # type: ignore[import-untyped, unused-ignore]
+from jzot._tools.pytrees import LABELS, Lost
 
 
 class Labelled(Protocol):
@@ -26,18 +20,21 @@ class Labelled(Protocol):
     @property
     def shape(self) -> tuple[int, int]: ...
 
+    @property
+    def totals(self) -> Any: ...
+
 
 def align_pairs(problem: Labelled, name: str, value: Any) -> Any:
     """A table over the pairs, such as observed flows, as a plain array in the problem's order.
 
     Anything that has no labels is returned as it is.
     """
-    return _alignment(problem).matrix(name, value, is_sparse(problem.cost))
+    return alignment(problem).matrix(name, value, is_sparse(problem.cost))
 
 
 def align_side(problem: Labelled, name: str, value: Any, side: str) -> Any:
     """Likewise for a vector with one entry for each "source" or "target"."""
-    return _alignment(problem).vector(name, value, side)
+    return alignment(problem).vector(name, value, side)
 
 
 def describe(problem: Labelled, side: str, index: int) -> str:
@@ -47,7 +44,7 @@ def describe(problem: Labelled, side: str, index: int) -> str:
 
 def subscript(problem: Labelled, **indices: int) -> str:
     """What stands between brackets for these entries, as in `subscript(problem, source=0, target=2)`."""
-    known = _alignment(problem)
+    known = alignment(problem)
     return ", ".join(
         str(index) if (labels := known[side].labels) is None else in_words(labels[index])
         for side, index in indices.items()
@@ -57,41 +54,6 @@ def subscript(problem: Labelled, **indices: int) -> str:
 def pair_subscript(problem: Labelled, shape: tuple[int, ...]) -> Callable[[tuple[int, ...]], str] | None:
     """`subscript` for an index into an array of this shape, if that has an entry for each source and target."""
     return (lambda index: subscript(problem, source=index[0], target=index[1])) if shape == problem.shape else None
-
-
-def labelled(problem: Labelled, values: Any, side: str | None) -> "pd.DataFrame | pd.Series":
-    """What `Problem.labelled` returns."""
-    try:
-        import pandas as pd
-    except ImportError as error:
-        raise ImportError("problem.labelled needs pandas: pip install pandas") from error
-    if side not in (None, *ARGUMENTS):
-        raise ValueError(f"side must be 'source' or 'target', not {side!r}.")
-    arrays.refuse_whole_objects("values", values)
-    if is_traced(values) and (values := concrete(values)) is None:
-        raise TypeError("pandas needs concrete values. Call labelled outside jit and vmap.")
-    if hasattr(values, "todense"):
-        values = values.todense()
-    known, sizes = _alignment(problem), dict(zip(ARGUMENTS, problem.shape, strict=True))
-
-    def index(side: str) -> "pd.Index":
-        names, labels = known[side]
-        return pd.RangeIndex(sizes[side], name=next(iter(names), None)) if labels is None else labels.copy()
-
-    def plain(values: Any) -> np.ndarray:
-        return arrays.on_host(values).copy() if isinstance(values, jax.Array) else np.array(values)
-
-    if len(shape := np.shape(values)) == 2 and (plan := plain(known.matrix("values", values))).shape == problem.shape:
-        if side is not None:
-            raise ValueError("side says whose vector this is, but values is a plan, which has both sides.")
-        return pd.DataFrame(plan, index("source"), index("target"))
-    fitting = [each for each in ([side] if side else sizes) if shape == (sizes[each],)]
-    if len(fitting) == 2:
-        raise ValueError(f"There are {shape[0]} sources and as many targets, so give side='source' or side='target'.")
-    if not fitting:
-        wanted = f"one entry per {side}" if side else "the shape of the plan, or of one of its sides"
-        raise ValueError(f"values has shape {shape}, but must have {wanted}, and the plan has shape {problem.shape}.")
-    return pd.Series(plain(known.vector("values", values, fitting[0])), index(fitting[0]))
 
 
 def take_labels(
@@ -105,7 +67,8 @@ def take_labels(
     tables = {name: table for name in changed if (table := Table.of(name, arguments[name]))}
     own = getattr(cost, LABELS, {}) if "cost" in changed else {}
     own = {} if own is Lost.LABELS else own
-    if not (tables or own or hasattr(earlier, LABELS)):
+    totals = arguments["totals"] or ()
+    if not (tables or own or hasattr(earlier, LABELS) or any(total._unaligned for total in totals)):
         return arguments, {}
     table = tables.get("cost")
     masses = Alignment({})
@@ -116,7 +79,7 @@ def take_labels(
 
     known = Alignment({})
     if earlier is not None:
-        has_labels = bool(own or (table and any(each.names or each.labels is not None for each in table.dimensions)))
+        has_labels = bool(own or (table and table.has_labels))
         known = _inherited(earlier, changed, masses, has_labels)
     if table and len(table.dimensions) == 2:
         hints = Alignment({side: known[side].joined(masses[side]) for side in ARGUMENTS})
@@ -129,10 +92,11 @@ def take_labels(
         arguments |= {name: known.vector(name, arguments[name], side) for name in names}
     sparse = is_sparse(cost)
     arguments |= {name: known.matrix(name, arguments[name], sparse) for name in PER_PAIR}
+    arguments["totals"] = tuple(aligned(totals, known, sparse)) or None
     return arguments, Lost.LABELS if known.lost else known.labels
 
 
-def _alignment(problem: Labelled) -> Alignment:
+def alignment(problem: Labelled) -> Alignment:
     """The problem's labels, less any for an axis that has since changed its size."""
     labels = vars(problem).get(LABELS, {})
     if labels is Lost.LABELS:
@@ -145,9 +109,10 @@ def _alignment(problem: Labelled) -> Alignment:
 
 def _inherited(earlier: Labelled, changed: Collection[str], masses: Alignment, cost_has_labels: bool) -> Alignment:
     """The labels that outlast a `replace`: those of each axis but one whose arguments all give way to new labels."""
-    known, renewed = _alignment(earlier), set()
+    known, renewed = alignment(earlier), set()
     for axis, names in (ARGUMENTS | {"pair": ()}).items():
         along = [name for name in ("cost", *PER_PAIR, *names) if getattr(getattr(earlier, name), "shape", ())]
+        along += ["totals"] if earlier.totals else []
         relabelled = masses[axis].labels is not None and not masses[axis].same_labels(known[axis])
         if all(name in changed for name in along) and (cost_has_labels or relabelled):
             renewed.add(axis)

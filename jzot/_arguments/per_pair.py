@@ -15,7 +15,8 @@ from jzot._sparse import Sparse
 from jzot._tools.control import nan_if
 from jzot._tools.pytrees import altered, is_traced
 
-PER_PAIR = ("prior", "allowed", "pair_capacity")
+PAIR_LIMITS = ("pair_capacity", "pair_floor")
+PER_PAIR = ("prior", "allowed", *PAIR_LIMITS)
 
 
 def is_sparse(matrix: Any) -> bool:
@@ -35,7 +36,7 @@ def read_cost(cost: Any) -> Numbers | Sparse | Pairwise:
 
 
 def read_weights(name: str, value: Any) -> Numbers | Sparse:
-    """A prior, a mask or a capacity. In a sparse one, an absent entry is 0, which forbids the pair."""
+    """A prior, a mask or a limit. In a sparse one, an absent entry is 0, which in all but a floor forbids the pair."""
     if is_sparse(value):
         return value if isinstance(value, Sparse) else Sparse(*stored_weights(name, value))
     if (array := arrays.numbers(name, value)).ndim > 2:
@@ -72,22 +73,33 @@ def laid_out(
     cost, others = pairs["cost"], {name: pairs[name] for name in PER_PAIR if name in pairs}
     matrices = {name: value for name, value in others.items() if isinstance(value, Sparse)}
     plain = {name: value for name, value in others.items() if not isinstance(value, Sparse)}
-    if cost.shape == () and matrices:
-        pattern = next(iter(matrices.values()))
+    if cost.shape == () and (patterns := [value for name, value in matrices.items() if name != "pair_floor"]):
+        pattern = patterns[0]
         values = arrays.floats(_full(cost, pattern.values.shape, dtype), dtype)
         cost = altered(pattern, values=values)
         plain |= {name: _at_pairs(name, value, cost) for name, value in plain.items() if value.ndim == 2}
-    elif cost.shape == () and (shapes := [value.shape for value in plain.values() if value.ndim == 2]):
+    elif cost.shape == () and (shapes := [value.shape for value in others.values() if len(value.shape) == 2]):
         # An axis that broadcasts has the size of the masses.
         shape = tuple(max(given) if max(given) != 1 else size for *given, size in zip(*shapes, sizes, strict=True))
         cost = _full(cost, shape, dtype)
     elif isinstance(cost, Sparse):
         plain |= {name: _at_pairs(name, value, cost) for name, value in plain.items() if _is_per_side(value)}
-    for name, matrix in matrices.items():
-        if matrix.shape != cost.shape:
-            raise ValueError(f"{name} has shape {matrix.shape}, but cost has shape {cost.shape}.")
-        plain[name] = _follow(name, matrix, cost)
+    plain |= {name: at_entries(name, matrix, cost) for name, matrix in matrices.items()}
     return cost if isinstance(cost, Sparse | Pairwise) else arrays.floats(cost, dtype), plain
+
+
+def at_entries(name: str, matrix: Any, cost: Any, absent: int = 0) -> Numbers:
+    """The values of a sparse matrix at the entries of any cost, or those of a dense one at a sparse cost's."""
+    if matrix.shape != cost.shape:
+        raise ValueError(f"{name} has shape {matrix.shape}, but cost has shape {cost.shape}.")
+    if not isinstance(matrix, Sparse):
+        return _at_pairs(name, matrix, cost)
+    if not absent:
+        return _follow(name, matrix, cost)
+    values = matrix.values if is_traced(matrix.values) else arrays.on_host(matrix.values)
+    if not is_traced(matrix) and len(np.unique(keys := _keys(matrix)[values != absent])) < len(keys):
+        raise ValueError(f"{name} lists a pair twice, but a pair is in at most one group of each Total.")
+    return _follow(name, altered(matrix, values=values - absent), cost) + absent
 
 
 def with_nan(cost: Any, where: Array) -> Array | Sparse:
@@ -100,7 +112,7 @@ def with_nan(cost: Any, where: Array) -> Array | Sparse:
 def check_layout(name: str, array: Array, cost: Array | Sparse | Pairwise) -> None:
     """Raise a ValueError unless this argument follows the cost's entries."""
     if isinstance(cost, Pairwise):
-        if name == "pair_capacity":
+        if name in PAIR_LIMITS:
             return arrays.check_shape(name, array, (), "with a Pairwise cost it must be a scalar")
         instead = "return inf for a forbidden pair" if name == "allowed" else "subtract epsilon * log(prior)"
         raise ValueError(f"A Pairwise cost stores nothing per pair, so it takes no `{name}`. Let cost_fn {instead}.")
@@ -113,6 +125,24 @@ def check_layout(name: str, array: Array, cost: Array | Sparse | Pairwise) -> No
     ):
         cure = " For one entry per source, give it the shape (m, 1)." if array.shape == cost.shape[:1] else ""
         raise ValueError(f"{name} has shape {array.shape}, which does not broadcast to the cost's {cost.shape}.{cure}")
+
+
+def check_membership(name: str, array: Array, cost: Array | Sparse | Pairwise) -> None:
+    """As `check_layout`, for the groups or weights of a total, which may be a row or a column under any cost."""
+    (m, n), is_line = cost.shape, array.shape in ((cost.shape[0], 1), (1, cost.shape[1]), (1, 1))
+    if isinstance(cost, Pairwise):
+        if not (is_line or array.shape in ((), (1,), (n,))):
+            raise ValueError(
+                f"{name} has shape {array.shape}, but a Pairwise cost stores nothing per pair. It must be a scalar, "
+                f"a column ({m}, 1) with one entry per source, or a row ({n},) with one per target."
+            )
+    elif isinstance(cost, Sparse) and array.shape not in ((), cost.values.shape) and not is_line:
+        raise ValueError(
+            f"{name} has shape {array.shape}, but a sparse cost needs {cost.values.shape} for one entry per pair, "
+            f"({m}, 1) for one per source, or (1, {n}) for one per target."
+        )
+    elif not is_line:
+        check_layout(name, array, cost)
 
 
 def _is_per_side(array: Numbers) -> bool:

@@ -9,7 +9,7 @@ from jzot._costs.dense_cost import DenseCost
 from jzot._costs.interface import Cost
 from jzot._costs.pairwise_cost import PairwiseCost
 from jzot._costs.sparse_cost import SparseCost
-from jzot._problem import Problem
+from jzot._problem import Problem, is_joint
 from jzot._sparse import Sparse
 from jzot._tools.pytrees import altered
 
@@ -34,7 +34,7 @@ def plan_shardings(problem: Problem, by_rows: Any, replicated: Any) -> tuple[Any
 def padded_cost(problem: Problem) -> tuple[tuple[int, int], dict[str, Any]] | None:
     """For a small stored cost, one of a few standard shapes, and the per-pair arguments padded to it on the host."""
     cost, (m, n) = problem.cost, problem.shape
-    if isinstance(cost, PairwiseCost) or max(m, n) > _SIZES[-1]:
+    if isinstance(cost, PairwiseCost) or is_joint(problem) or max(m, n) > _SIZES[-1]:
         return None
     shape = _next_size(_SIZES, m), _next_size(_SIZES, n)
     per_pair = {name: getattr(problem, name) for name in ("allowed", "prior", "pair_capacity")}

@@ -49,6 +49,12 @@ class Listing(NamedTuple):
         """For each entry, its source's value (axis 0) or its target's (axis 1). Padding may have any index."""
         return vector.take(self.columns if axis else self.rows, mode="clip")
 
+    def laid(self, array: np.ndarray) -> np.ndarray:
+        """A total's groups or weights, so that they broadcast to the stored entries."""
+        if self.allowed.ndim == 2 or array.ndim < 2:
+            return array
+        return self.spread(array.ravel(), 0 if len(array) > 1 else 1)
+
     def among(self, sources: np.ndarray, targets: np.ndarray) -> "Listing":
         """With only the pairs allowed that join these sources and targets, which are given as masks."""
         listing = self

@@ -22,7 +22,7 @@ from jzot._tools.precise import exp, log
 from jzot._tools.sharding import varying_like
 
 # In log units. A link's mass is then right to this share, and so is a derivative that goes by it.
-_MOST_DOUBT = 2e-3
+MOST_DOUBT = 2e-3
 _MOST_STEPS, _MOST_IDLE_STEPS = 60, 5
 
 
@@ -85,7 +85,7 @@ def _stepped(dual: Dual, state: Polish, step: Array) -> Polish:
     finite = jnp.isfinite(step).all()
     point, _ = dual.evaluate(state.point.offset + jnp.where(finite, step.clip(-1, 1), 0), state.point)
     idle_steps = jnp.where(longest_step(dual, point) < 0.7 * longest_step(dual, state.point), 0, state.idle_steps + 1)
-    sound, long = finite & ~point.drifted, abs(step).max() > _MOST_DOUBT / 2
+    sound, long = finite & ~point.drifted, abs(step).max() > MOST_DOUBT / 2
     return state._replace(
         point=choose(sound, point, state.point),
         stepping=sound & long & (idle_steps < _MOST_IDLE_STEPS) & (state.steps < _MOST_STEPS),
@@ -119,10 +119,10 @@ def _uncertain(setup: Setup, optimum: Optimum, system: System, doubt: Array) -> 
     (source, target), response, gauge = pinned(setup, optimum), system.response, system.find_gauge()
     doubt = jnp.where(target.open, jnp.fmin(doubt, 1), 0)
     # The potentials of a floating component are measured from their mean, so they stand or fall together.
-    doubt = jnp.where(gauge.mean((doubt > _MOST_DOUBT).astype(doubt.dtype), jnp.ones_like(doubt)) > 0, 1, doubt)
+    doubt = jnp.where(gauge.mean((doubt > MOST_DOUBT).astype(doubt.dtype), jnp.ones_like(doubt)) > 0, 1, doubt)
     rows = response.kernel.sweep(response.scaling * doubt, lambda rows, _: rows, response.weights, rough=True)[0]
     if setup.limits_pairs:
         # The pairs that are not full take what is left of the row's total, with its rounding.
         rows += jnp.finfo(rows.dtype).eps * optimum.source.total / exp(optimum.point.log_scale)
     of_sources = rows * response.weights / jnp.where(response.row_scaling > 0, response.row_scaling, 1)
-    return Shift(source.open & (of_sources > _MOST_DOUBT), doubt > _MOST_DOUBT)
+    return Shift(source.open & (of_sources > MOST_DOUBT), doubt > MOST_DOUBT)

@@ -47,8 +47,11 @@ def _guarded_masses_jvp(primals: tuple[Setup, Footing], tangents: tuple[Any, Any
 
     def voided(sources: Array, targets: Array) -> Setup:
         # Pairs that are not full, or are forbidden, keep their slope of 0.
-        capacity = _void(change.cost.capacity, sources.any() | targets.any(), zeros="both")
-        source, target = _void(change.source, sources, zeros="tangent"), _void(change.target, targets, zeros="tangent")
+        capacity = nan_where(change.cost.capacity, sources.any() | targets.any(), zeros="both")
+        source, target = (
+            nan_where(change.source, sources, zeros="tangent"),
+            nan_where(change.target, targets, zeros="tangent"),
+        )
         cost = dataclasses.replace(change.cost, capacity=capacity)
         return dataclasses.replace(change, cost=cost, source=source, target=target)
 
@@ -75,7 +78,7 @@ def _guarded_potentials_jvp(primals: tuple[Setup, Footing], tangents: tuple[Setu
     setup, footing = primals[0], polish(*primals)
     _, change = jax.jvp(lambda setup: _potentials(setup, footing), (setup,), (tangents[0],))
     return guarded_potentials(*primals), Shift(
-        *map(functools.partial(_void, zeros="cotangent"), change, footing.uncertain)
+        *map(functools.partial(nan_where, zeros="cotangent"), change, footing.uncertain)
     )
 
 
@@ -84,7 +87,7 @@ def _potentials(setup: Setup, footing: Footing) -> Shift:
     return in_cost_units(setup, footing.optimum, Motion(shift, level_of(setup, footing, shift)))
 
 
-def _void(tangents: Any, uncertain: Array, zeros: Literal["tangent", "cotangent", "both"]) -> Any:
+def nan_where(tangents: Any, uncertain: Array, zeros: Literal["tangent", "cotangent", "both"]) -> Any:
     """NaN where they are uncertain, in both modes, but for these `zeros`.
 
     A 0 that the caller gives must stay, or it would spoil other derivatives. One that comes out may be an underflow.

@@ -10,9 +10,10 @@ from jax import Array
 from jzot._arguments.labels import describe, subscript
 from jzot._costs.listing import Listing, stored_size
 from jzot._faults.survey import ComputedSurvey, StoredSurvey, survey
+from jzot._faults.totals import check_pair_extras, check_reach, check_totals
 from jzot._inputs.arrays import how_many, is_scattered, on_host, refuse, rounding
 from jzot._inputs.sides import ARGUMENTS, Needs, unequal_totals
-from jzot._problem import Problem
+from jzot._problem import Problem, is_joint
 from jzot._tools.pytrees import altered
 
 Survey = StoredSurvey | ComputedSurvey
@@ -44,13 +45,15 @@ def ranges(problem: Problem, init: Array | np.ndarray | None) -> Iterator[tuple[
         yield "init", init, init < np.inf, "must not be NaN or +inf"
 
 
-def check_values(problem: Problem, init: Array | None = None) -> None:
+def check_values(problem: Problem, init: Any = None) -> None:
     """Raise a ValueError for the first bad value of a concrete problem, if it has one."""
     sides = _sides(_in_range(problem, init))
     if stored_size(problem) is not None:
         _check_indices(problem, pairs := Listing.of(problem))
         _check_duplicates(problem, pairs)
     _check_pairs(problem, _survey(problem, sides))
+    if is_joint(problem):
+        check_pair_extras(problem, sides)
 
 
 def check_feasible_masses(problem: Problem) -> None:
@@ -60,13 +63,15 @@ def check_feasible_masses(problem: Problem) -> None:
     """
     sides, slack = _sides(problem), rounding(problem.source, problem.target)
     _check_reached(problem, sides, pairs := _survey(problem, sides))
-    _check_totals(problem, sides)
+    _check_balance(problem, sides)
     if _has_limits(problem):
         _check_own_limits(problem, sides)
         _check_room(problem, sides, pairs, slack)
+    if is_joint(problem):
+        check_reach(problem, sides)
 
 
-def check_plain_mistakes(problem: Problem, init: Array | None = None) -> None:
+def check_plain_mistakes(problem: Problem, init: Any = None) -> None:
     """Those of the checks above that are cheap enough to run ahead of every solve of a concrete problem."""
     if jax.process_count() > 1 and any(map(is_scattered, jax.tree.leaves((problem, init)))):
         return  # other processes would have to send their parts
@@ -80,8 +85,10 @@ def check_plain_mistakes(problem: Problem, init: Array | None = None) -> None:
             # A mistyped index may be why, but finding a duplicate takes a sort, which a healthy problem is spared.
             _check_duplicates(problem, listing)
             raise
+        if is_joint(problem):
+            check_pair_extras(problem, sides)
     # The solver adds in another order and precision, so a close call is left to it.
-    _check_totals(problem, sides, margin=2)
+    _check_balance(problem, sides, margin=2)
     if _has_limits(problem):
         _check_own_limits(problem, sides)
 
@@ -105,8 +112,11 @@ def _survey(problem: Problem, sides: Sides) -> Survey:
     return survey(problem, sides[0].taking_part, sides[1].taking_part)
 
 
-def _in_range(problem: Problem, init: Array | None) -> Problem:
+def _in_range(problem: Problem, init: Any) -> Problem:
     """The problem with its masses, weights and limits on the host, if `ranges` finds no fault in them."""
+    if is_joint(problem):
+        init, of_totals = init or (None, None)
+        check_totals(problem, of_totals)
     # NumPy compares scalars much faster than arrays of no dimension.
     arguments = {name: on_host(value)[()] for name in _NOT_PER_PAIR if (value := getattr(problem, name)) is not None}
     problem = altered(problem, **arguments)
@@ -160,7 +170,7 @@ def _check_reached(problem: Problem, sides: Sides, pairs: Survey) -> None:
             )
 
 
-def _check_totals(problem: Problem, sides: Sides, margin: float = 1) -> None:
+def _check_balance(problem: Problem, sides: Sides, margin: float = 1) -> None:
     if totals := unequal_totals(sides, margin * rounding(problem.source, problem.target)):
         supply, demand = totals
         digits = 7 if abs(supply - demand) > 1e-6 * supply else 12

@@ -55,9 +55,28 @@ class StoredSurvey(NamedTuple):
 
     def room(self, axis: int, most: Vectors) -> np.ndarray:
         """What the pairs of each source or target can carry, each within its capacity and the most of both ends."""
+        return self.pairs.totals(self._room(most), axis)
+
+    def owed(self, axis: int, floor: np.ndarray) -> np.ndarray:
+        """The sum of the floors on the pairs of each source or target."""
+        return self.pairs.totals(floor, axis)
+
+    def reach(self, groups: np.ndarray, weights: np.ndarray, count: int, most: Vectors) -> np.ndarray:
+        """A bound on each group's sum, for weights that are not negative: what its sources, or its targets, can give."""
+        groups, weights = self.pairs.laid(groups), self.pairs.laid(weights)
+        pairs = self.pairs._replace(allowed=self.pairs.allowed & (groups >= 0) & (weights > 0))
+        groups, weights, room = map(pairs.pick, (groups, weights, self._room(most)))
+        bounds = []
+        for ends, limit in zip((pairs.rows, pairs.columns), most, strict=True):
+            keys, slots = np.unique(groups.astype(np.int64) * len(limit) + pairs.pick(ends), return_inverse=True)
+            np.maximum.at(heaviest := np.zeros(len(keys)), slots, weights)
+            given = np.minimum(np.bincount(slots, weights * room), heaviest * limit[keys % len(limit)])
+            bounds.append(np.bincount(keys // len(limit), given, count))
+        return np.minimum(*bounds)
+
+    def _room(self, most: Vectors) -> np.ndarray:
         room = np.minimum(self.pairs.spread(most[0], 0), self.pairs.spread(most[1], 1))
-        capacity = self.pairs.pair_capacity
-        return self.pairs.totals(room if capacity is None else np.minimum(room, capacity), axis)
+        return room if self.pairs.pair_capacity is None else np.minimum(room, self.pairs.pair_capacity)
 
 
 class ComputedSurvey(NamedTuple):
@@ -84,6 +103,18 @@ class ComputedSurvey(NamedTuple):
     def room(self, axis: int, most: Vectors) -> np.ndarray:
         sources, targets = (np.where(*side, 0) for side in zip(self.taking_part, most, strict=True))
         return self._reduce("column_sum" if axis else "row_sum", _room, (sources, targets))
+
+    def owed(self, axis: int, floor: np.ndarray) -> np.ndarray:
+        return self.room(axis, (floor, floor))
+
+    def reach(self, groups: np.ndarray, weights: np.ndarray, count: int, most: Vectors) -> np.ndarray:
+        groups, weights = np.atleast_2d(groups, weights)
+        bounds = []
+        for axis in (axis for axis in (0, 1) if groups.shape[1 - axis] == 1):
+            room, heaviest = np.minimum(self.room(axis, most), most[axis]), weights.max(axis=1 - axis)
+            members = np.broadcast_to(groups.ravel(), room.shape).clip(-1) + 1
+            bounds.append(np.bincount(members, heaviest * np.where(heaviest > 0, room, 0), count + 1)[1:])
+        return np.min(bounds, axis=0)
 
     def _reduce(self, reduction: str, function: Callable[..., Array], vectors: Vectors) -> np.ndarray:
         with np.errstate(over="ignore"):

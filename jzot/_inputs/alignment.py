@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from jzot._inputs.arrays import Numbers, is_instance, warn
+from jzot._inputs.arrays import Numbers, warn
 from jzot._inputs.tables import Dimension, Table
 
 # What is known of the "source" and "target" axes and, for a sparse cost, of the "pair" axis.
@@ -59,7 +59,7 @@ class Alignment:
         dimension = table.dimensions[0]
         if sparse and (dimension.overlaps(self["pair"]) or not any(dimension.same_labels(self[s]) for s in _OTHER)):
             return self._along(name, table, {-1: "pair"})
-        if self._is_per_source(name, dimension, is_instance(value, "xarray", "DataArray")):
+        if self._is_per_source(name, dimension, table.goes_by_names):
             return self._along(name, table, {-1: "source"})[:, None]
         values = self._along(name, table, {-1: "target"})
         return values[None] if sparse else values
@@ -88,7 +88,7 @@ class Alignment:
         return table.transposed([*axes[:-2], axes[-1], axes[-2]] if crossed else axes)
 
     def _along(self, name: str, table: Table, axes: dict[int, str]) -> Numbers:
-        if self.lost and any(dimension.names or dimension.labels is not None for dimension in table.dimensions):
+        if self.lost and table.has_labels:
             warn(
                 f"{name} has labels, but the problem left its own behind when it passed through JAX, so {name} goes "
                 "by position. Close over the problem in place of passing it as an argument, or pass a plain array."

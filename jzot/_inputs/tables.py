@@ -57,12 +57,12 @@ class Dimension(NamedTuple):
             if len(own) == len(theirs):  # otherwise the check of shapes will speak
                 warn(
                     f"{name} has no label in common with the {owners}, so it goes by position: it has "
-                    f"{_some(self.labels)}, and they are {_some(wanted.labels)}. If that is meant, pass a plain array."
+                    f"{some(self.labels)}, and they are {some(wanted.labels)}. If that is meant, pass a plain array."
                 )
             return None
         if extra.any() or missing.any():
-            faults = [f"lacks {_some(wanted.labels[missing])}"] if missing.any() else []
-            faults += [f"has {_some(self.labels[extra])}, which they do not"] if extra.any() else []
+            faults = [f"lacks {some(wanted.labels[missing])}"] if missing.any() else []
+            faults += [f"has {some(self.labels[extra])}, which they do not"] if extra.any() else []
             raise ValueError(
                 f"The labels of {name} only partly match those of the {owners}: it {' and '.join(faults)}. "
                 "Reindex it, or pass a plain array to go by position."
@@ -73,7 +73,7 @@ class Dimension(NamedTuple):
             if labels.has_duplicates:
                 raise ValueError(
                     f"{name} is not in the order of the {owners}, and cannot be put in it, because labels repeat: "
-                    f"{_some(labels[labels.duplicated()].unique())}. Make them unique, or give both in one order."
+                    f"{some(labels[labels.duplicated()].unique())}. Make them unique, or give both in one order."
                 )
         return np.argsort(own)[theirs]
 
@@ -83,29 +83,36 @@ class Table(NamedTuple):
 
     values: Numbers
     dimensions: tuple[Dimension, ...]
+    goes_by_names: bool = False  # as in xarray, where a dimension's name says what it is
 
     @classmethod
-    def of(cls, name: str, value: Any) -> "Table | None":
-        """None for anything but a pandas or xarray object, or a list of labelled rows."""
+    def of(cls, name: str, value: Any, numeric: bool = True) -> "Table | None":
+        """None for anything but a table, a pandas or xarray object, or a list of labelled rows."""
         if value is None or isinstance(value, _PLAIN):
             return None
+        if isinstance(value, Table):
+            return value
         if is_instance(value, "pandas", "Series", "DataFrame"):
             values: Numbers = np.asarray(value)
-            if values.ndim == 2 and values.dtype == object:
+            if numeric and values.ndim == 2 and values.dtype == object:
                 # A column of text must be named as such, before it counts as a label that other arguments lack.
                 values = numbers(name, value)
             return cls(values, tuple(Dimension.of(axis.name, axis) for axis in value.axes))
         if is_instance(value, "xarray", "DataArray"):
             values = value.data if isinstance(value.data, jax.core.Tracer) else np.asarray(value)
-            return cls(values, tuple(Dimension.of(dim, value.indexes.get(dim)) for dim in value.dims))
+            return cls(values, tuple(Dimension.of(dim, value.indexes.get(dim)) for dim in value.dims), True)
         if isinstance(value, list | tuple) and value and all(_is_labelled_vector(row) for row in value):
             rows, columns = in_one_order({f"{name}[{i}]": row for i, row in enumerate(value)}, f"entries of {name}[0]")
             if len({len(row) for row in rows}) == 1:
                 return cls(np.stack(rows), (Dimension(), columns))
         return None
 
+    @property
+    def has_labels(self) -> bool:
+        return any(dimension.names or dimension.labels is not None for dimension in self.dimensions)
+
     def transposed(self, axes: list[int]) -> "Table":
-        return Table(self.values.transpose(axes), tuple(self.dimensions[axis] for axis in axes))
+        return self._replace(values=self.values.transpose(axes), dimensions=tuple(self.dimensions[i] for i in axes))
 
     def ordered(self, axis: int, wanted: Dimension, name: str, owners: str) -> "Table":
         """With the values in the wanted order along one axis."""
@@ -145,5 +152,5 @@ def _codes(labels: "pd.Index", wanted: "pd.Index") -> tuple[np.ndarray, np.ndarr
     return codes[len(wanted) :], codes[: len(wanted)]
 
 
-def _some(labels: "pd.Index", most: int = 6) -> str:
+def some(labels: "pd.Index | list[Any]", most: int = 6) -> str:
     return ", ".join(map(in_words, labels[:most])) + (f" and {len(labels) - most} more" if len(labels) > most else "")

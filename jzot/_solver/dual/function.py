@@ -18,7 +18,7 @@ from jzot._tools.precise import exp, log
 
 # Each exact total and each limit is met to within this many times `tol` of its own size.
 EACH_TOTAL = 100
-_IMPRECISE, _DRIFTED = 1, 2
+IMPRECISE, DRIFTED = 1, 2
 
 
 class Point(NamedTuple):
@@ -33,17 +33,17 @@ class Point(NamedTuple):
     log_scale: Array
     residual: Array  # the L1 distance of the column totals from their demand, over the total
     error: Array  # the one measure that must meet `tol`: the residual, or more if a single total is far off
-    strain: Array  # on the frame: 0, _IMPRECISE or _DRIFTED
+    strain: Array  # on the frame: 0, IMPRECISE or DRIFTED
 
     @property
     def imprecise(self) -> Array:
         """Whether an offset has too few digits left, so that it must be absorbed."""
-        return self.strain >= _IMPRECISE
+        return self.strain >= IMPRECISE
 
     @property
     def drifted(self) -> Array:
         """Whether a scaling is so far from the frame that nothing else here holds."""
-        return self.strain >= _DRIFTED
+        return self.strain >= DRIFTED
 
     @property
     def excess(self) -> Array:
@@ -83,7 +83,7 @@ class Dual:
 
         longest = jnp.minimum(self.precise_range(potential), self.rows.longest_offset)
         imprecise = (abs(offset) > longest) | answer.imprecise
-        strain = jnp.where(answer.drifted, _DRIFTED, _IMPRECISE * imprecise.astype(limits.dtype))
+        strain = jnp.where(answer.drifted, DRIFTED, IMPRECISE * imprecise.astype(limits.dtype))
         total, missed, worst, strain = reduce_together(
             [answer.column, abs(answer.column - demand)], [target.miss(potential, log_column), strain], rough=True
         )

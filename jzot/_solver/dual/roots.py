@@ -52,7 +52,7 @@ def fill_rows(
         usable = source.open & jnp.isfinite(filling.log_total)
         potential, log_total = absorbed + filling.offset, jnp.where(usable, filling.log_total, 0)
         plain = jnp.where(usable, source.step(potential, log_total), 0)
-        move = _model_root(source, potential, filling)
+        move = model_root(source, potential, filling)
         too_full = move == -jnp.inf
         move = jnp.where(too_full, jnp.minimum(plain, -search.stride), jnp.where(move < jnp.inf, move, 0))
         # The potential of a row that a limit holds can be huge, but has no part in its equation.
@@ -87,7 +87,7 @@ def fill_rows(
     return end.filling, end.miss, end.passes
 
 
-def _model_root(source: Marginal, potential: Array, filling: Filling) -> Array:
+def model_root(source: Marginal, potential: Array, filling: Filling) -> Array:
     """The d at which the model meets the row's demand; infinite if no move is enough."""
 
     def to_reach(log_total: Array) -> Array:

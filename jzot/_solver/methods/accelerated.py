@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jzot._problem import Problem
+from jzot._problem import Problem, is_joint
 from jzot._solver.driver import Carry, Driver
 from jzot._solver.method import Turn
 from jzot._solver.methods.anderson import Anderson, History
@@ -50,7 +50,7 @@ class Opening(Anderson):
 class Accelerated(Opening):
     def opening(self, problem: Problem) -> Opening | None:
         """Pairs with capacities are seldom easy, and their rows take long to compile."""
-        return Opening() if problem.pair_capacity is None else None
+        return Opening() if problem.pair_capacity is None and not is_joint(problem) else None
 
     def run(self, driver: Driver, carry: Carry) -> Carry:
         if self.opening(driver.problem) is None:

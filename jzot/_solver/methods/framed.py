@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 
 from jzot._costs import Cost, Entries, Pair, call_compiled
 from jzot._costs.forms import holding
-from jzot._problem import Problem, check_shapes
+from jzot._problem import Problem, check_shapes, is_joint
 from jzot._solver.dual.frame import Absorbed, Frame, exponent
 from jzot._solver.dual.function import Dual, Point
 from jzot._solver.dual.marginal import Marginal, log_or_zero
@@ -121,12 +121,19 @@ def in_plain_frame(update: Callable[..., Any], problem: Problem, state: Any) -> 
 
 def in_fitted_frame(update: Callable[..., Any], problem: Problem, state: Any) -> Any:
     """The state's d2 is absorbed, so that the step works however small K is."""
-    check_shapes(problem)
+    refuse_totals(problem, "The d-update")
     return call_compiled(_in_fitted_frame, problem, state, update=update)
 
 
-def refuse_pair_capacity(problem: Problem) -> None:
+def refuse_totals(problem: Problem, who: str) -> None:
     check_shapes(problem)
+    if is_joint(problem):
+        limit = "totals" if problem.totals else "a pair_floor"
+        raise ValueError(f"{who} cannot keep to {limit}. Use solve with its default method.")
+
+
+def refuse_pair_capacity(problem: Problem) -> None:
+    refuse_totals(problem, "The c-update")
     if problem.pair_capacity is not None:
         raise ValueError(
             "The c-update only scales rows and columns of the plan, so it cannot keep to a pair_capacity. "

@@ -1,0 +1,152 @@
+"""The pairs as plain arrays, a tile of whole rows at a time, for sums over any groups of them.
+
+A stored cost is one tile. A pairwise one is computed block by block, at every pass.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from jzot._costs.interface import Cost, Entries, Pair
+from jzot._costs.pairwise_cost import PairwiseCost
+from jzot._costs.sparse_cost import Axis, SparseCost
+
+
+class Line(NamedTuple):
+    """The rows (axis 0) or the columns of a dense tile, with the methods that an `Axis` has for a sparse one."""
+
+    axis: int
+
+    def spread(self, vector: Array) -> Array:
+        return jnp.expand_dims(vector, 1 - self.axis)
+
+    def max(self, terms: Array, initial: float) -> Array:
+        return terms.max(1 - self.axis, initial=initial)
+
+    def sum(self, terms: Array) -> Array:
+        return terms.sum(1 - self.axis)
+
+    rough_sum = sum
+
+
+class Grouping(NamedTuple):
+    """Likewise for any groups. Their `index` broadcasts to a tile, and is below `size`."""
+
+    index: Array  # type: ignore[assignment]
+    size: int
+
+    def spread(self, vector: Array) -> Array:
+        return vector.at[self.index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    def sum(self, terms: Array) -> Array:
+        """Of terms that are not negative."""
+        return self._add(Axis.sum, terms)
+
+    def rough_sum(self, terms: Array) -> Array:
+        return self._add(Axis.rough_sum, terms)
+
+    def merged(self, terms: Array) -> Array:
+        """The terms, added up along each axis on which the group stays the same."""
+        constant = tuple(axis for axis, length in enumerate(self.index.shape) if length < terms.shape[axis])
+        return terms.sum(constant, keepdims=True)
+
+    def within_rows(self, terms: Array) -> Array:
+        """The terms, added up along each row if the groups are known to hold whole rows."""
+        return terms.sum(1, keepdims=True) if self.index.ndim == 2 and self.index.shape[1] == 1 else terms
+
+    def _add(self, add: Callable[[Axis, Array], Array], terms: Array) -> Array:
+        # Large groups are added up in several lanes, which keeps their digits, and lets the additions overlap.
+        index, lanes = self.index.ravel(), min(max(1, self.index.size // (64 * self.size)), 1024)
+        index = index * lanes + jnp.arange(len(index), dtype=index.dtype) % lanes
+        sums = add(Axis.of(index, self.size * lanes, terms.dtype), self.merged(terms).ravel())
+        return sums.reshape(self.size, lanes).sum(axis=1)
+
+
+class Tile(NamedTuple):
+    pair: Pair
+    rows: Line | Axis
+    columns: Line | Axis
+    extras: Any  # its part of the tiling's
+    kept: Any = None  # its part of what the tiling is `keeping`
+
+
+Visit = Callable[[Tile, Any], tuple[Array | None, Any]]
+
+
+class Tiling(NamedTuple):
+    cost: Cost
+    extras: Any  # a pytree of arrays over the pairs, from `in_layout`
+    kept: Any = None
+
+    @property
+    def ends(self) -> tuple[Line | Axis, Line | Axis]:
+        return (self.cost.rows, self.cost.columns) if isinstance(self.cost, SparseCost) else (Line(0), Line(1))
+
+    def keeping(self, compute: Callable[[Tile, Any], Any], per_row: Any = None) -> "Tiling":
+        """With `compute(tile, per_row)` as what each tile has `kept`. A stored cost computes that only once."""
+        if isinstance(self.cost, PairwiseCost):
+            earlier, before = self.kept or (lambda *_: None, None)
+            return self._replace(
+                kept=(
+                    lambda tile, rows: compute(tile._replace(kept=earlier(tile, rows[0])), rows[1]),
+                    (before, per_row),
+                )
+            )
+        return self._replace(kept=compute(self._whole(), per_row))
+
+    def fold(self, visit: Visit, per_row: Any = None) -> tuple[Any, Any]:
+        """`term, outputs = visit(tile, per_row)` for each tile: the sum of the terms, and the outputs of all rows."""
+        if not isinstance(self.cost, PairwiseCost):
+            return visit(self._whole(), per_row)
+        (down, across), (compute, needs) = _split(self.extras), self.kept or (lambda *_: None, None)
+
+        def in_block(pair: Pair, real: Array, rows: Any) -> tuple[Any, Any]:
+            pair = pair._replace(cost=jnp.where(real[:, None], pair.cost, jnp.inf))
+            tile = Tile(pair, *self.ends, _joined(rows[0], across))
+            return visit(tile._replace(kept=compute(tile, rows[1])), rows[2])
+
+        return self.cost.fold(Entries(_itself), in_block, (down, needs, per_row))
+
+    def matrix(self, entries: Entries, extras: Any) -> Any:
+        """In the form of a plan. The function takes these arrays over the pairs as its last argument."""
+        if not isinstance(self.cost, PairwiseCost):
+            return self.cost.matrix(entries._replace(function=lambda *ends: entries.function(*ends, extras)))
+        down, across = _split(extras)
+        sources = entries.sources, jax.tree.map(jnp.ravel, down)
+        return self.cost.matrix(Entries(Partial(_with_extras, entries.function, across), sources, entries.targets))
+
+    def _whole(self) -> Tile:
+        cost: Any = self.cost
+        pair = cost._values(Entries(_itself)) if isinstance(cost, SparseCost) else cost.matrix(Entries(_itself))
+        return Tile(pair, *self.ends, self.extras, self.kept)
+
+
+def in_layout(cost: Cost, array: Array) -> Array:
+    """A scalar, a row, a column or an entry for each pair, with the axes of a tile."""
+    if not isinstance(cost, SparseCost):
+        return jnp.atleast_2d(array)
+    if array.ndim < 2 or array.size == 1:
+        return jnp.ravel(array)
+    return (cost.rows if len(array) > 1 else cost.columns).spread(array.ravel())
+
+
+def _itself(pair: Pair, *_: Any) -> Pair:
+    return pair
+
+
+def _split(extras: Any) -> tuple[Any, Any]:
+    """The columns, which go with the rows into blocks, and the other arrays."""
+    down = jax.tree.map(lambda array: array if len(array) > 1 else None, extras)
+    return down, jax.tree.map(lambda array: None if len(array) > 1 else array, extras)
+
+
+def _joined(down: Any, across: Any) -> Any:
+    return jax.tree.map(lambda one, other: other if one is None else one, down, across, is_leaf=lambda x: x is None)
+
+
+def _with_extras(function: Partial, across: Any, pair: Pair, source: tuple, target: Any) -> Array:
+    return function(pair, source[0], target, _joined(source[1], across))

@@ -1,0 +1,158 @@
+"""Derivatives in masses, limits and weights, and those of the potentials: right or NaN, as in `weak_links.py`.
+
+They are taken once Newton's method has gone on to the dtype's precision. Then a grain of mass, the size of a rounding,
+is put on every pair that no limit holds. A potential that must move far to take it back is uncertain. One that floats
+freely, since some limits repeat others, does not move at all.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jzot._costs.tiles import Tile
+from jzot._derivatives.polishing import MOST_DOUBT
+from jzot._derivatives.weak_links import nan_where
+from jzot._solution import Status
+from jzot._solver.dual.function import Point
+from jzot._solver.dual.rows import Shift
+from jzot._solver.state import NO_STATUS, Phase, Record, State, phase_of
+from jzot._solver.verdict.stopping import Goal
+from jzot._tools.control import choose
+from jzot._tools.progress import Listener
+from jzot._tools.sharding import varying_like
+from jzot._totals.cooling import JointDriver
+from jzot._totals.hessian import Hessian
+from jzot._totals.joint import JointDual
+from jzot._totals.projected import FIRST_RADIUS, Projected
+from jzot._totals.sensitivity import Ending, Vicinity, hessian_at, joint_shift, most_sweeps
+from jzot._totals.statement import JointSetup
+
+_MOST_STEPS = 40
+
+
+def refined(setup: JointSetup, ending: Ending) -> Ending:
+    """A solve that was cut short is left as it is, and so is one that has been polished."""
+    setup, ending = lax.stop_gradient((setup, ending))
+    status, point, eps, none = ending.verdict.status, ending.point, jnp.finfo(ending.tol.dtype).eps, jnp.int32(0)
+    due = ~ending.polished & ((status == Status.CONVERGED) | (status == Status.STALLED))
+    goal = Goal(jnp.asarray(8 * eps), jnp.int32(2**30))
+    driver = JointDriver(None, setup, goal, Listener(None), ending.census)  # type: ignore[arg-type]
+    phase, record = phase_of((due, Phase.START), otherwise=Phase.DONE), Record.empty(point.offset, none)
+    state = State(phase, ending.frame, none, point.offset, point, none, record, jnp.int32(NO_STATUS))
+    method = Projected(jnp.asarray(FIRST_RADIUS, eps.dtype), jnp.int32(_MOST_STEPS))
+    end = driver.descend(method, varying_like(state, (setup, ending)), None)[0].point
+    point = choose(~end.drifted & (end.error <= jnp.maximum(point.error, 100 * eps)), end, point)
+    uncertain = _uncertain(driver.dual(None, state), point)
+    return choose(due, ending._replace(point=point, polished=due, uncertain=uncertain), ending)
+
+
+def _uncertain(dual: JointDual, point: Point) -> Shift:
+    hessian, (grains, on_rows, unbearable) = (hessian := hessian_at(dual, point)), _grains(dual, point, hessian)
+
+    def too_far(rhs: tuple[Array, Array, Array]) -> Shift:
+        sums, rows, consistent = rhs
+        end = hessian.solve(sums - hessian.answer(jnp.zeros_like(sums), rows)[0], 1e-4, most_sweeps(point))
+        # Mass that can be taken back, but not along any curvature that the dtype can see, is on the weakest of links.
+        unseen = jnp.where(consistent & ~end.met, end.rest / abs(end.rest).max().clip(jnp.finfo(sums.dtype).tiny), 0)
+        move = end.move + 2 * unseen * abs(end.rest).max() / abs(end.rest * point.sweep.weight).max().clip(1e-30)
+        far = abs(hessian.answer(move, rows)[1]), abs(move) * point.sweep.weight
+        return Shift(*(~(each <= MOST_DOUBT) | ~(end.met | end.flat) for each in far))
+
+    both = jnp.stack([grains, -point.excess]), jnp.stack([on_rows, 0 * on_rows]), jnp.array([True, False])
+    sources, others = (flags.any(axis=0) for flags in lax.map(too_far, both))
+    lost = dual.piece(point.offset, point.column).moving & ~hessian.moving & (grains != 0)
+    return Shift(sources | unbearable, others | lost)
+
+
+def _grains(dual: JointDual, point: Point, hessian: Hessian) -> tuple[Array, Array, Array]:
+    """What they add to the sums and to the rows; and the rows whose free pairs have all underflowed."""
+    sweep, dtype, rng = point.sweep, point.offset.dtype, np.random.default_rng(0)
+    source = dual.source.pinned(dual.absorbed + sweep.row_offset, dual.log_row_totals(sweep))
+    of_rows, of_others = (jnp.asarray(rng.normal(0.5, 1, len(each)), dtype) for each in (sweep.row_total, sweep.size))
+
+    def visit(tile: Tile, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        row_offset, total, noise, rigid = row
+        logs = dual.logs(tile, point.offset, row_offset)
+        free = (logs > -jnp.inf) & ~tile.kept[1].held(logs)[0]
+        count = tile.rows.rough_sum(free.astype(dtype))
+        size = jnp.minimum(
+            tile.rows.spread(total / count.clip(1)), tile.columns.spread(sweep.size[dual.setup.slices[0]])
+        )
+        size *= tile.rows.spread(jnp.where(rigid, 0, noise)) * tile.columns.spread(of_others[dual.setup.slices[0]])
+        grains = jnp.where(free, jnp.finfo(dtype).eps * size, 0)
+        sums = dual.setup.per_family(tile, lambda family: family.grouping.rough_sum(family.weighed(grains)))
+        return sums, (tile.rows.rough_sum(grains), rigid & (count > 0))
+
+    rigid = source.open & ~source.free & (hessian.give == 0)
+    sums, (rows, unbearable) = dual.tiling.fold(visit, (sweep.row_offset, sweep.row_total, of_rows, rigid))
+    # A soft demand is rounded too, which a large gamma magnifies.
+    rounding = jnp.finfo(dtype).eps * jnp.where(hessian.stiffness > 0, sweep.size * of_others, 0)
+    rows += jnp.finfo(dtype).eps * jnp.where(source.exact, 0, sweep.row_total * of_rows)
+    return sums + rounding, rows, unbearable
+
+
+def _amounts(setup: JointSetup) -> Any:
+    return setup.source, setup.target, setup.least, setup.most, setup.cost.capacity, setup.extras
+
+
+@jax.custom_jvp
+def guarded_amounts(setup: JointSetup, ending: Ending) -> tuple[JointSetup, Ending]:
+    """Both as they are, unless a mass, a limit or a weight is being differentiated."""
+    return setup, ending
+
+
+@functools.partial(guarded_amounts.defjvp, symbolic_zeros=True)
+def _guarded_amounts_jvp(primals: tuple[JointSetup, Ending], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+    (setup, ending), (change, still) = primals, tangents
+    if all(type(leaf) is SymbolicZero for leaf in jax.tree.leaves(_amounts(change))):
+        return guarded_amounts(setup, ending), (change, still)
+    ending = refined(setup, ending)
+    (sources, others), (targets, *totals) = ending.uncertain, setup.slices
+    # Pairs that no limit holds keep their slope of 0.
+    capacity, floor = nan_where((change.cost.capacity, change.extras.floor), sources.any() | others.any(), "both")
+    members = tuple(
+        nan_where(each, others[entries].any(), "both")
+        for each, entries in zip(change.extras.totals, totals, strict=True)
+    )
+    least, most = nan_where((change.least, change.most), others[targets.stop :], "tangent")
+    change = dataclasses.replace(
+        change,
+        cost=dataclasses.replace(change.cost, capacity=capacity),
+        source=nan_where(change.source, sources, "tangent"),
+        target=nan_where(change.target, others[targets], "tangent"),
+        extras=change.extras._replace(floor=floor, totals=members),
+        least=least,
+        most=most,
+    )
+    return (setup, ending), (change, still)
+
+
+def prices(setup: JointSetup, ending: Ending) -> Shift:
+    """The potentials in the cost's units. With both marginals exact, the targets' have a mean of 0."""
+    near, targets = Vicinity(setup, ending, joint_shift(setup, ending)), setup.slices[0]
+    bases = -ending.frame.source.base, ending.frame.target.base
+    offsets = near.offsets.source + jnp.log(setup.unit), near.offsets.target
+    shares = jnp.where(ending.census.open[targets], setup.target.mass, 0)
+    shares = jnp.where(setup.source.all_exact & setup.target.all_exact, shares / shares.sum().clip(1e-30), 0)
+    level = jnp.sum(shares * (bases[1] + setup.epsilon * offsets[1])[targets])
+    levels = level, jnp.zeros_like(offsets[1]).at[targets].set(-level)
+    parts = zip(near.moving, bases, levels, offsets, strict=True)
+    return Shift(
+        *(jnp.where(moves, (base + level) + setup.epsilon * offset, 0) for moves, base, level, offset in parts)
+    )
+
+
+guarded_prices = jax.custom_jvp(prices)
+
+
+@guarded_prices.defjvp
+def _guarded_prices_jvp(primals: tuple[JointSetup, Ending], tangents: tuple[JointSetup, Ending]) -> tuple[Shift, Shift]:
+    setup, ending = primals[0], refined(*primals)
+    _, change = jax.jvp(lambda setup: prices(setup, ending), (setup,), (tangents[0],))
+    return guarded_prices(*primals), Shift(*(nan_where(*side, "cotangent") for side in zip(change, ending.uncertain)))

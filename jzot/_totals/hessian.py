@@ -1,0 +1,128 @@
+"""The joint dual's second derivative, and systems with it.
+
+Totals can repeat what other limits say, so the matrix is often singular, and rounding makes such a system inconsistent.
+Conjugate gradients would diverge on it. Conjugate residuals (Stiefel, 1955) end at its least-squares solution.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jzot._costs.tiles import Tile
+from jzot._solver.dual.function import Point
+from jzot._tools.control import repeat
+from jzot._tools.sharding import varying_like
+from jzot._totals.joint import JointDual
+from jzot._totals.loads import weighted_sum
+from jzot._totals.statement import Family
+
+_FLAT = 8  # curvature of so many roundings cannot be told from none
+
+
+class Solved(NamedTuple):
+    move: Array
+    rest: Array  # the preconditioned residual
+    direction: Array
+    image: Array  # of the direction
+    curvature: Array  # along the last rest
+    sweeps: Array
+    met: Array  # whether the residual is within the tolerance
+    flat: Array  # or else lies where the matrix is singular
+    running: Array
+
+
+class Hessian:
+    """For the entries that are `moving`, with `stiffness` added to its diagonal.
+
+    A pair that a limit holds has no curvature, but soon may have. It counts for `softness` of its mass, or less.
+    """
+
+    def __init__(
+        self, dual: JointDual, point: Point, moving: Array, stiffness: Array, softness: Array | None = None
+    ) -> None:
+        def curvature(tile: Tile, row_offset: Array) -> Array:
+            logs, limits = dual.logs(tile, point.offset, row_offset), tile.kept[1]
+            if softness is None or not dual.setup.clips_pairs:
+                return limits.free(logs)
+            return (
+                limits.free(logs) + softness * limits.held(logs)[1] / limits.unit / (1 + abs(limits.beyond(logs))) ** 2
+            )
+
+        def diagonal(tile: Tile, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            firmness = row[0] * tile.rows.sum(tile.kept) + row[1]
+            counts = firmness > limits.tiny**0.9
+            give = jnp.where(counts, row[0] / jnp.where(counts, firmness, 1), 0)
+            return dual.setup.per_family(tile, lambda family: _diagonal(family, tile, give)), give
+
+        limits, sweep = jnp.finfo(point.offset.dtype), point.sweep
+        source = dual.source.pinned(dual.absorbed + sweep.row_offset, dual.log_row_totals(sweep))
+        self.dual, self.tiling = dual, dual.tiling.keeping(curvature, sweep.row_offset)
+        pull = jnp.where(source.open, source.pull, 0).astype(limits.dtype)
+        # `give` is how far a row's potential moves for each unit of mass that is pushed on it.
+        (gross, net), self.give = self.tiling.fold(diagonal, (pull, source.slack * sweep.row_total))
+        self.stiffness, self.gross = jnp.where(moving, stiffness, 0), jnp.where(moving, gross, 0)
+        scale = jnp.maximum(net, limits.eps**0.5 * gross) + stiffness
+        self.moving = moving & (scale > limits.tiny**0.9)
+        self.scale = jnp.where(self.moving, scale, 1)
+
+    def answer(self, move: Array, push: Array | None = None) -> tuple[Array, Array]:
+        """How the sums change with a move, once the rows have answered it and any mass pushed on them; and the rows."""
+
+        def visit(tile: Tile, row: tuple[Array, Array | None]) -> tuple[Array, Array]:
+            moved = weighted_sum(self.dual.spread(tile, move))
+            rows = row[0] * ((0 if row[1] is None else row[1]) - tile.rows.rough_sum(tile.kept * moved))
+            change = tile.kept * (moved + tile.rows.spread(rows))
+            return self.dual.setup.per_family(tile, lambda each: each.grouping.rough_sum(each.weighed(change))), rows
+
+        change, rows = self.tiling.fold(visit, (self.give, push))
+        return jnp.where(self.moving, change + self.stiffness * move, 0), rows
+
+    def solve(self, rhs: Array, tolerance: Array | float, max_sweeps: Array | int) -> Solved:
+        """Until the residual has fallen to `tolerance` of the right side, or can fall no further."""
+        # Squares of the right side must stay in range, whatever its scale.
+        limits, rhs = jnp.finfo(rhs.dtype), jnp.where(self.moving, rhs, 0)
+        size = jnp.max(abs(rhs) / jnp.sqrt(self.scale)).clip(limits.tiny**0.9)
+        noise = _FLAT * limits.eps * self.gross
+        first = rhs / size / self.scale
+        end = _conjugate_residuals(lambda move: self.answer(move)[0], first, self.scale, noise, tolerance, max_sweeps)
+        return end._replace(move=size * end.move, rest=size * end.rest)
+
+
+def _diagonal(family: Family, tile: Tile, give: Array) -> list[Array]:
+    """Before and after the rows' answer. The second is an estimate where a group has several pairs of a row."""
+    terms = family.weighed(tile.kept)
+    gross = family.grouping.rough_sum(family.weighed(terms))
+    together = family.grouping.within_rows(terms) if family.entries.start else terms
+    return [gross, gross - family.grouping.rough_sum(together * tile.rows.spread(give) * together)]
+
+
+def _conjugate_residuals(
+    multiply: Callable[[Array], Array],
+    first: Array,
+    scale: Array,
+    noise: Array,
+    tolerance: Array | float,
+    max_sweeps: Array | int,
+) -> Solved:
+    goal = tolerance**2 * (squared := jnp.sum(scale * first * first))
+
+    def advance(state: Solved) -> Solved:
+        product = multiply(state.rest)
+        curvature = jnp.sum(state.rest * product)
+        flat = state.flat | (state.running & (curvature <= jnp.sum(noise * state.rest * state.rest)))
+        sound = state.running & ~flat
+        carried = jnp.where(sound, curvature, 0) / jnp.where(sound, state.curvature, 1)
+        direction, image = state.rest + carried * state.direction, product + carried * state.image
+        stride = jnp.where(sound, curvature, 0) / jnp.where(sound, jnp.sum(image * (image / scale)), 1)
+        move, rest = state.move + stride * direction, state.rest - stride * (image / scale)
+        sweeps, squared = state.sweeps + state.running.astype(jnp.int32), jnp.sum(scale * rest * rest)
+        running = sound & (squared > goal) & (sweeps < max_sweeps)
+        return Solved(move, rest, direction, image, curvature, sweeps, squared <= goal, flat, running)
+
+    zeros, met = jnp.zeros_like(first), squared <= goal
+    start = Solved(
+        zeros, first, zeros, zeros, squared + 1, jnp.int32(0), met, jnp.array(False), ~met & (max_sweeps > 0)
+    )
+    return repeat(lambda state: state.running, advance, varying_like(start, (first, scale)))
