@@ -150,6 +150,45 @@ def clustered_clouds(rng):
     return _between(rng, *(centres[side] + spread * rng.normal(size=centres[side].shape) for side in sides))
 
 
+def _total(rng, plan, count=12):
+    """Groups of rows, of columns or of any pairs, with weights of one sign or of both, and bounds of every kind."""
+    m, n = plan.shape
+    groups = rng.integers(-1, rng.choice([1, 3, count]), [(m, 1), (1, n), (m, n), (m, n)][rng.integers(4)])
+    weights = [np.ones(()), 0.1 + rng.random((m, n)), rng.normal(size=(m, n)), rng.normal(size=n)][rng.integers(4)]
+    groups, weights, _ = np.broadcast_arrays(groups, weights * 10 ** rng.uniform(-2, 2), plan)
+    sums, sizes = (np.bincount(groups.ravel() + 1, (w * plan).ravel(), count + 1)[1:] for w in (weights, abs(weights)))
+    gaps = np.where(rng.random((2, count)) < 0.3, inf, sizes * 10 ** rng.uniform(-2.5, -0.5, (2, count)))
+    gaps = gaps if rng.random() < 0.75 else 0 * sums[None].repeat(2, 0)
+    return {"groups": groups, "weights": weights, "floor": sums - gaps[0], "capacity": sums + gaps[1]}
+
+
+def overlapping_totals(rng):
+    arguments, plan = _start(rng, _thin(rng, 60, 20), decades=rng.choice([0, 0, 6]))
+    return _flexible_or_exact(rng, arguments) | {"totals": [_total(rng, plan) for _ in range(3)]}
+
+
+def totals_and_all_limits(rng):
+    arguments, plan = _start(rng, _thin(rng, 60, 20))
+    on_pairs = {"pair_floor": _below(rng, plan), "pair_capacity": _above(rng, plan)}
+    return _with_limits(rng, arguments, plan) | on_pairs | {"totals": [_total(rng, plan) for _ in range(2)]}
+
+
+def partial_transport(rng):
+    arguments = clouds(rng)
+    limits = {"gamma": 0, "source_gamma": 0, "capacity": arguments["target"], "source_capacity": arguments["source"]}
+    mass = arguments["source"].sum() * rng.choice([0.1, 0.5, 0.9, 1])
+    return arguments | limits | {"totals": [{"groups": np.array(0), "floor": [mass], "capacity": [mass]}]}
+
+
+def martingales(rng):
+    y = np.sort(2 * rng.normal(size=50))
+    plan = np.exp(-((rng.normal(size=(30, 1)) - y) ** 2) / rng.uniform(0.5, 3))
+    steps, zeros = y - (plan @ y / plan.sum(1))[:, None], np.zeros(30)
+    total = {"groups": np.arange(30)[:, None], "weights": steps, "floor": zeros, "capacity": zeros}
+    masses = {"source": plan.sum(1), "target": plan.sum(0)}
+    return _start(rng, plan > -1)[0] | masses | {"cost": rng.choice([-1, 1]) * abs(steps), "totals": [total]}
+
+
 FAMILIES = {
     family.__name__: family
     for family in (
@@ -157,8 +196,19 @@ FAMILIES = {
         *(floors, pair_capacities, all_limits, equal_masses, clouds, clustered_clouds),
     )
 }
+WITH_TOTALS = {
+    family.__name__: family for family in (overlapping_totals, totals_and_all_limits, partial_transport, martingales)
+}
 
 
 def draw(name, seed, dtype):
-    arguments = FAMILIES[name](np.random.default_rng([seed, list(FAMILIES).index(name)]))
-    return {key: value if key == "allowed" else np.asarray(value, dtype) for key, value in arguments.items()}
+    """Each of its `totals`, if it has any, is a dict of the arguments of `jzot.Total`."""
+
+    def typed(key, value):
+        if key == "totals":
+            return [{key: typed(key, value) for key, value in total.items()} for total in value]
+        return value if key in ("allowed", "groups") else np.asarray(value, dtype)
+
+    every = FAMILIES | WITH_TOTALS
+    arguments = every[name](np.random.default_rng([seed, list(every).index(name)]))
+    return {key: typed(key, value) for key, value in arguments.items()}

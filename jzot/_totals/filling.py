@@ -52,19 +52,20 @@ def row_offsets(tile: Tile, logs: Array, limits: Limits, source: Marginal, absor
         plain = jnp.where(usable, source.step(potential, log_total), 0)
         below, above = jnp.where(plain > 0, offset, search.below), jnp.where(plain < 0, offset, search.above)
         move = model_root(source, potential, filling)
-        flat = ~(jnp.isfinite(move) & (move * plain > 0))
+        # No root is nearer than the plain step.
+        flat = ~(jnp.isfinite(move) & (move * jnp.sign(plain) > abs(plain) / 2))
         trial = offset + jnp.where(flat, jnp.sign(plain) * jnp.maximum(abs(plain), search.stride), move)
         bracketed = jnp.isfinite(below) & jnp.isfinite(above)
         middle = jnp.where(bracketed, below, offset) / 2 + jnp.where(bracketed, above, offset) / 2
         trial = jnp.where((trial > below) & (trial < above), trial, middle)
 
-        noise = (
-            2 * eps * (2 + abs(log_total) + abs(offset) + abs(source.pinned(potential, log_total).slack * potential))
-        )
+        counted = source.pinned(potential, log_total).slack * potential
+        noise = 2 * eps * (2 + abs(log_total) + jnp.minimum(abs(offset), 16) + abs(counted))
+        exhausted = (trial == offset) | (above - below <= 4 * eps * abs(offset))
         swings = (abs(plain) < 16 * noise) & (abs(plain) >= search.miss)
         # The limits of a row's pairs may add up to its mass but for rounding.
         spent = (filling.log_free == -jnp.inf) & (abs(plain) < arrays.rounding(guess)) & flat
-        unsolved = (abs(plain) > noise) & (trial != offset) & ~swings & ~spent
+        unsolved = (abs(plain) > noise) & ~(exhausted | swings | spent)
         passes = search.passes + active(search.running).astype(jnp.int32)
         running = search.running & unsolved.any() & (passes < _MOST_PASSES)
         stride = jnp.where(flat, jnp.minimum(4 * search.stride, 1 / eps), 0.25)

@@ -15,7 +15,6 @@ from jzot._solver.method import Method, Turn
 from jzot._solver.state import Phase, phase_of
 from jzot._tools.control import choose, when
 from jzot._totals.hessian import Hessian
-from jzot._totals.joint import JointDual
 
 FIRST_RADIUS = 2.0
 _RETREAT = 0.4  # the part of a failed step that is tried next
@@ -77,9 +76,12 @@ class Projected(Method):
         length = jnp.max(abs(point.offset - course.path.start) * point.sweep.weight)
         less = jnp.minimum(course.radius * jnp.maximum(course.fraction, 0.1), jnp.maximum(FIRST_RADIUS, 8 * length))
         radius = jnp.where(course.retreats > 0, less, course.radius * jnp.where(course.retreats == 0, 2, 1))
-        radius = radius.clip(1e-3, 1 / eps)
+        radius = radius.clip(eps, 1 / eps)
         sweeps = jnp.minimum(budget - 2, _MOST_SWEEPS)
-        path = when(advances, lambda _: newton_path(turn.dual, point, radius, turn.goal.tol, sweeps), course.path)
+        # A step that failed may have counted on entries that could not follow it. They sit out the next.
+        last = course.path
+        blocked = (course.retreats > 1) & (point.offset == jnp.where(last.move > 0, last.highest, last.lowest))
+        path = when(advances, lambda _: _newton_path(turn.dual, point, blocked, radius, turn.goal.tol, sweeps), last)
         onward = Course(
             path,
             jnp.ones_like(radius),
@@ -96,7 +98,7 @@ def _linearised(dual: Any, point: Point) -> tuple[Array, Array]:
     return dual.demand.linearised(dual.piece(point.offset, point.column), dual.potential(point.offset), point.column)
 
 
-def newton_path(dual: JointDual, point: Point, radius: Array, tol: Array, max_sweeps: Array) -> Path:
+def _newton_path(dual: Any, point: Point, blocked: Array, radius: Array, tol: Array, max_sweeps: Array) -> Path:
     offset, sweep, eps = point.offset, point.sweep, jnp.finfo(point.offset.dtype).eps
     piece, (lack, stiffness) = dual.piece(offset, point.column), _linearised(dual, point)
     lowest, highest = (end - dual.base for end in dual.demand.extent(piece))
@@ -107,7 +109,7 @@ def newton_path(dual: JointDual, point: Point, radius: Array, tol: Array, max_sw
     damping = abs(heeded) * sweep.weight / jnp.clip(room * sweep.weight, eps, radius)
     ridge = 16 * eps * sweep.size * sweep.weight
     softness = 0.2 * jnp.minimum(1, 10 * jnp.sqrt(point.error))
-    hessian = Hessian(dual, point, piece.moving, stiffness + damping + ridge, softness)
+    hessian = Hessian(dual, point, piece.moving & ~blocked, stiffness + damping + ridge, softness)
     # Far from the optimum a rough answer will do, and precision beyond the goal is wasted.
     forcing = jnp.maximum(jnp.clip(3 * jnp.sqrt(point.error), 0.01, 0.1), jnp.minimum(tol / point.error / 3, 0.3))
     end = hessian.solve(heeded, forcing, max_sweeps)
