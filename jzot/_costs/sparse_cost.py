@@ -13,7 +13,7 @@ from jzot._tools.control import when
 from jzot._tools.pytrees import altered
 
 # A running float32 sum of more terms than this can be off by more than the default tolerance.
-_LONGEST_PLAIN_SUM = 1024
+LONGEST_PLAIN_SUM = 1024
 
 
 @jax.tree_util.register_dataclass
@@ -30,7 +30,7 @@ class Axis:
         index = index.clip(0, size - 1)
         if dtype != jnp.float32:
             return cls(index, jnp.array(False), size)
-        return cls(index, jnp.zeros(size, jnp.int32).at[index].add(1).max() > _LONGEST_PLAIN_SUM, size)
+        return cls(index, jnp.zeros(size, jnp.int32).at[index].add(1).max() > LONGEST_PLAIN_SUM, size)
 
     def spread(self, tree: Any) -> Any:
         return jax.tree.map(lambda vector: vector.at[self.index].get(**_UNCHECKED), tree)

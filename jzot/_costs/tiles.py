@@ -3,17 +3,18 @@
 A stored cost is one tile. A pairwise one is computed block by block, at every pass.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.tree_util import Partial
 
 from jzot._costs.interface import Cost, Entries, Pair
 from jzot._costs.pairwise_cost import PairwiseCost
-from jzot._costs.sparse_cost import Axis, SparseCost
+from jzot._costs.sparse_cost import LONGEST_PLAIN_SUM, Axis, SparseCost
 
 
 class Line(NamedTuple):
@@ -33,37 +34,46 @@ class Line(NamedTuple):
     rough_sum = sum
 
 
+class PartialAxis(Axis):
+    """An axis that leaves out the pairs whose index is too large."""
+
+    def spread(self, tree: Any) -> Any:
+        return tree.at[self.index].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+
+    def rough_sum(self, terms: Array) -> Array:
+        sums = jnp.zeros(self.size, terms.dtype).at[self.index].add(terms, mode="drop", wrap_negative_indices=False)
+        return lax.optimization_barrier(sums)
+
+
 class Grouping(NamedTuple):
-    """Likewise for any groups. Their `index` broadcasts to a tile, and is below `size`."""
+    """As a `Line`, for any groups. Their `index` broadcasts to a tile, and is `size` for a pair that is in none."""
 
     index: Array  # type: ignore[assignment]
     size: int
 
     def spread(self, vector: Array) -> Array:
-        return vector.at[self.index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return PartialAxis(self.index, jnp.array(False), self.size).spread(vector)
 
     def sum(self, terms: Array) -> Array:
         """Of terms that are not negative."""
-        return self._add(Axis.sum, terms)
+        return self._lanes().sum(self._merged(terms)).reshape(self.size, -1).sum(axis=1)
 
     def rough_sum(self, terms: Array) -> Array:
-        return self._add(Axis.rough_sum, terms)
-
-    def merged(self, terms: Array) -> Array:
-        """The terms, added up along each axis on which the group stays the same."""
-        constant = tuple(axis for axis, length in enumerate(self.index.shape) if length < terms.shape[axis])
-        return terms.sum(constant, keepdims=True)
+        return self._lanes().rough_sum(self._merged(terms)).reshape(self.size, -1).sum(axis=1)
 
     def within_rows(self, terms: Array) -> Array:
         """The terms, added up along each row if the groups are known to hold whole rows."""
         return terms.sum(1, keepdims=True) if self.index.ndim == 2 and self.index.shape[1] == 1 else terms
 
-    def _add(self, add: Callable[[Axis, Array], Array], terms: Array) -> Array:
-        # Large groups are added up in several lanes, which keeps their digits, and lets the additions overlap.
+    def _merged(self, terms: Array) -> Array:
+        """One term for each entry of the index."""
+        return terms.sum([axis for axis, length in enumerate(self.index.shape) if length < terms.shape[axis]]).ravel()
+
+    def _lanes(self) -> PartialAxis:
+        """Large groups are added up in several lanes, which keeps their digits, and lets the additions overlap."""
         index, lanes = self.index.ravel(), min(max(1, self.index.size // (64 * self.size)), 1024)
-        index = index * lanes + jnp.arange(len(index), dtype=index.dtype) % lanes
-        sums = add(Axis.of(index, self.size * lanes, terms.dtype), self.merged(terms).ravel())
-        return sums.reshape(self.size, lanes).sum(axis=1)
+        axis = PartialAxis(index * lanes + jnp.arange(len(index), dtype=index.dtype) % lanes, index, self.size * lanes)
+        return dataclasses.replace(axis, crowded=axis.rough_sum(jnp.ones_like(index)).max() > LONGEST_PLAIN_SUM)
 
 
 class Tile(NamedTuple):

@@ -49,7 +49,9 @@ class JointDriver(Driver):
             else side._replace(gamma=jnp.maximum(side.gamma / temperature, side.gamma.clip(0, 1)))
             for side in (self.setup.source, self.setup.target)
         )
-        epsilon, tol = self.setup.epsilon * temperature, jnp.where(temperature > 1, _SETTLED, self.goal.tol)
+        # What a stage leaves undone along a flat direction is a way that grows with each cooling.
+        settled = jnp.clip(0.1 / temperature, 5e-6, _SETTLED)
+        epsilon, tol = self.setup.epsilon * temperature, jnp.where(temperature > 1, settled, self.goal.tol)
         setup = dataclasses.replace(
             self.setup, source=source, target=target, epsilon=epsilon, prior_power=1 / temperature
         )

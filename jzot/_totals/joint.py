@@ -63,9 +63,7 @@ class JointDual:
             mass = limits.mass(logs + tile.rows.spread(row_offset))
             return self.setup.per_family(tile, lambda each: _moments(each, mass)), (row_offset, tile.rows.sum(mass))
 
-        moments, rows = self.tiling.fold(visit, (self.source, self.absorbed, nearby.sweep.row_offset))
-        # The pairs that are in no group may have any weights.
-        sums, size, squares = jnp.where(self.setup.is_entry[None], moments, 0)
+        (sums, size, squares), rows = self.tiling.fold(visit, (self.source, self.absorbed, nearby.sweep.row_offset))
         known = jnp.minimum(size, squares) > jnp.finfo(size.dtype).tiny ** 0.9
         weight = jnp.where(known, squares / jnp.where(known, size, 1), self.census.weight)
         return self._judged(offset, sums, Pass(*rows, size, weight)), 0

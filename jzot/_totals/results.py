@@ -34,7 +34,7 @@ def solve_jointly(
 ) -> Solution:
     """`init` has the targets' potentials, and a tuple with those of each total."""
     setup = JointSetup.with_totals(problem)
-    start = None if init is None else jnp.concatenate([init[0], *(jnp.pad(each, (0, 1)) for each in init[1])])
+    start = None if init is None else jnp.concatenate([init[0], *init[1]])
     tol, start = jax.tree.map(lambda value: value.astype(setup.cost.dtype), (tol, start))
     problem, fixed, start, tol = lax.stop_gradient((problem, setup, start, tol))
     census, screened = _screened(problem, fixed, start)

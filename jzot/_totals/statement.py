@@ -1,6 +1,6 @@
 """The setup of a problem with totals or a `pair_floor`, and what two passes over its pairs show before any step.
 
-One vector has an entry for each target and then, total by total, one for each group and one for the pairs in none.
+One vector has an entry for each target and then, total by total, one for each group.
 """
 
 import dataclasses
@@ -101,22 +101,13 @@ class JointSetup(Setup):
     @property
     def slices(self) -> list[slice]:
         """The entries of each family."""
-        sizes = self.target.mass.shape[-1], *(count + 1 for count in self.counts)
+        sizes = self.target.mass.shape[-1], *self.counts
         return [slice(*ends) for ends in itertools.pairwise(itertools.accumulate(sizes, initial=0))]
-
-    @property
-    def is_entry(self) -> Array:
-        """False where the vector only collects the pairs that are in no group."""
-        return (
-            jnp.ones(self.slices[-1].stop, bool)
-            .at[np.array([each.stop - 1 for each in self.slices[1:]], int)]
-            .set(False)
-        )
 
     def families(self, columns: Any, extras: Extras) -> list[Family]:
         targets, *others = self.slices
         return [Family(columns, None, targets)] + [
-            Family(Grouping(groups, count + 1), weights, entries)
+            Family(Grouping(groups, count), weights, entries)
             for (groups, weights, _), count, entries in zip(extras.totals, self.counts, others, strict=True)
         ]
 
@@ -125,7 +116,7 @@ class JointSetup(Setup):
         return jnp.concatenate([jnp.asarray(function(each)) for each in self.families(tile.columns, tile.extras)], -1)
 
     def per_total(self, vector: Array) -> tuple[Array, ...]:
-        return tuple(vector[entries][:-1] for entries in self.slices[1:])
+        return tuple(vector[entries] for entries in self.slices[1:])
 
     def demand(self, open: Array | bool = True) -> Demand:
         zeros, bounded = jnp.zeros_like(self.least), (self.least > -jnp.inf) | (self.most < jnp.inf)
@@ -138,7 +129,7 @@ def _bounds(totals: tuple[Total, ...], kind: str, none: float, unit: Array) -> A
     parts = [jnp.zeros(0, unit.dtype)]
     for total in totals:
         bound = next(each for each in (total.exactly, getattr(total, kind), none) if each is not None)
-        parts += [jnp.broadcast_to(jnp.asarray(bound, unit.dtype), (total.count,)), jnp.full(1, none, unit.dtype)]
+        parts.append(jnp.broadcast_to(jnp.asarray(bound, unit.dtype), (total.count,)))
     finite = jnp.isfinite(bounds := jnp.concatenate(parts))
     return jnp.where(finite, jnp.where(finite, bounds, 0) / unit, lax.stop_gradient(bounds))
 
