@@ -35,7 +35,7 @@ class Total:
             With a `Pairwise` cost, a scalar, a row or a column.
         weights: Numbers of any sign, shaped likewise. 1 by default.
         floor: The least that a sum may be, `-inf` for no limit. A scalar, or one per group. A Series or a dict goes
-            by the groups' names, and sets their order. Otherwise names are sorted.
+            by the groups' names, and sets their order. Otherwise that is their categories' order, or sorted.
         capacity: The most, `inf` for no limit.
         exactly: Both at once.
         count: The number of groups, if `groups` is traced and no bound has one entry per group.
@@ -66,12 +66,13 @@ class Total:
         exactly: ArrayLike | dict[Any, float] | None = None,
         count: int | None = None,
     ) -> None:
+        categories = getattr(getattr(groups, "dtype", None), "categories", None)
         tables = {"groups": Table.of("groups", groups, numeric=False), "weights": Table.of("weights", weights)}
         groups, weights = (table.values if table else raw for table, raw in zip(tables.values(), (groups, weights)))
         pattern = Sparse(*stored_costs(groups)) if is_sparse_matrix(groups) else groups
         listed = isinstance(pattern, Sparse)
         given = {name: bound for name, bound in zip(BOUNDS, (floor, capacity, exactly)) if bound is not None}
-        codes, bounds, names = numbered(_listed_groups(pattern) if listed else groups, given)
+        codes, bounds, names = numbered(_listed_groups(pattern) if listed else groups, given, categories)
 
         lengths = [len(bound) for bound in bounds.values() if bound.ndim == 1]
         if count is None and names is not None:

@@ -112,7 +112,7 @@ def _inherited(earlier: Labelled, changed: Collection[str], masses: Alignment, c
     known, renewed = alignment(earlier), set()
     for axis, names in (ARGUMENTS | {"pair": ()}).items():
         along = [name for name in ("cost", *PER_PAIR, *names) if getattr(getattr(earlier, name), "shape", ())]
-        along += ["totals"] if earlier.totals else []
+        along += ["totals" for total in earlier.totals or () if np.ndim(total.groups) or np.ndim(total.weights)]
         relabelled = masses[axis].labels is not None and not masses[axis].same_labels(known[axis])
         if all(name in changed for name in along) and (cost_has_labels or relabelled):
             renewed.add(axis)

@@ -1,8 +1,9 @@
 """The pairs of a dense or sparse cost as NumPy arrays, for code that runs on the host. Nothing here compiles."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from jzot._inputs.arrays import is_zero, on_host
 from jzot._problem import Problem
@@ -54,6 +55,17 @@ class Listing(NamedTuple):
         if self.allowed.ndim == 2 or array.ndim < 2:
             return array
         return self.spread(array.ravel(), 0 if len(array) > 1 else 1)
+
+    def incidence(self, index: np.ndarray, weights: np.ndarray | float, size: int) -> scipy.sparse.csr_array:
+        """A column for each allowed pair, with its weight in the row of its index, unless that is negative."""
+        used, weights = index >= 0, np.broadcast_to(weights, index.shape).astype(float)
+        return scipy.sparse.csr_array((weights[used], (index[used], np.flatnonzero(used))), (size, len(index)))
+
+    def members(self, total: Any) -> scipy.sparse.csr_array:
+        """The `incidence` of a total's groups."""
+        weights = 1.0 if total.weights is None else self.pick(self.laid(on_host(total.weights)))
+        weights = np.nan_to_num(weights, nan=0, posinf=0, neginf=0)  # on pairs whose ends take no part
+        return self.incidence(self.pick(self.laid(on_host(total.groups))), weights, total.count)
 
     def among(self, sources: np.ndarray, targets: np.ndarray) -> "Listing":
         """With only the pairs allowed that join these sources and targets, which are given as masks."""

@@ -38,7 +38,11 @@ class PartialAxis(Axis):
     """An axis that leaves out the pairs whose index is too large."""
 
     def spread(self, tree: Any) -> Any:
-        return tree.at[self.index].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+        # XLA fuses this with what follows, as it does not a gather that fills in.
+        nearest = tree.at[jnp.minimum(self.index, self.size - 1)].get(
+            mode="promise_in_bounds", wrap_negative_indices=False
+        )
+        return jnp.where(self.index < self.size, nearest, 0)
 
     def rough_sum(self, terms: Array) -> Array:
         sums = jnp.zeros(self.size, terms.dtype).at[self.index].add(terms, mode="drop", wrap_negative_indices=False)

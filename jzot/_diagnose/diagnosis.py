@@ -8,15 +8,17 @@ import jax
 import numpy as np
 
 from jzot._arguments.labels import subscript
+from jzot._arguments.membership import group_name
 from jzot._costs.listing import Listing
 from jzot._diagnose import wording
-from jzot._diagnose.bottleneck import NO_PAIRS, Bottleneck
+from jzot._diagnose.bottleneck import NO_PAIRS, NOBODY, Bottleneck
+from jzot._diagnose.conflict import Conflict, LinearProgram
 from jzot._diagnose.flow import Bounds, Network
 from jzot._diagnose.remedies import remedies
 from jzot._faults.checks import check_values
 from jzot._inputs import arrays
 from jzot._inputs.sides import ARGUMENTS, Needs, unequal_totals
-from jzot._problem import Problem, check_shapes
+from jzot._problem import Problem, check_shapes, is_joint
 from jzot._tools.pytrees import concrete
 
 
@@ -33,6 +35,10 @@ class Diagnosis:
         unfilled: The mass that targets must receive but cannot. If this is the only fault under limits beyond
             `capacity`, the bottleneck is the reverse: `targets` need more than `sources` and `full_pairs` can give.
         forced_zero: A (k, 2) array of the allowed pairs that every feasible plan leaves empty.
+        missed: If only totals or a `pair_floor` stand in the way, by how much they are missed at best, in all. Then
+            `sources`, `targets` and `full_pairs` are those whose limits are part of the conflict, and so are these:
+        groups: For each `Total`, an array of its groups.
+        floored_pairs: A (k, 2) array of pairs that are at their `pair_floor`.
     """
 
     feasible: bool
@@ -43,12 +49,15 @@ class Diagnosis:
     unfilled: float
     forced_zero: np.ndarray
     _text: str
+    missed: float = 0.0
+    groups: tuple[np.ndarray, ...] = ()
+    floored_pairs: np.ndarray = dataclasses.field(default_factory=NO_PAIRS.copy)
 
     def __repr__(self) -> str:
         return self._text
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update({"floored_pairs": NO_PAIRS} | state)
         if "_capped" in state:  # pickled by version 0.1
             capped = vars(self).pop("_capped")
             question = wording.CAPACITIES if capped else wording.MARGINALS
@@ -68,7 +77,8 @@ def diagnose(problem: Problem) -> Diagnosis:
     - Any other limit, or a `source_gamma` for each source: can `solve` find a plan? A mass is then exact only where
       its gamma is infinite, and every floor and capacity must hold.
 
-    This runs a maximum flow on the host, so it needs concrete values, and a dense or sparse cost.
+    This runs a maximum flow on the host and, for totals or a `pair_floor`, a linear program. So it needs concrete
+    values, and a dense or sparse cost.
 
     >>> report = diagnose(Problem([[0, 0], [0, jnp.inf]], [1, 2], [1, 2], epsilon=1, gamma=1))
     >>> report.shortfall, report.sources.tolist(), report.targets.tolist()
@@ -89,17 +99,33 @@ def diagnose(problem: Problem) -> Diagnosis:
         unfilled = Bottleneck(unfilled.mass)
 
     feasible = not (unplaced.mass or unfilled.mass)
-    forced_zero = np.c_[network.rows, network.columns][network.forced_zero(flow)] if feasible else NO_PAIRS
+    judge: Network | LinearProgram = network
+    if feasible and is_joint(values):
+        flow, conflict = (judge := LinearProgram(values, pairs, network)).nearest()
+        if conflict.missed:
+            return _of_conflict(problem, conflict)
+    forced_zero = np.c_[network.rows, network.columns][judge.forced_zero(flow)] if feasible else NO_PAIRS
     shown, order = (unplaced, 1) if unplaced.mass else (unfilled, -1)
     sources, targets = (np.union1d(shown.needy, shown.hopeless), shown.full)[::order]
     text = wording.explain(question, unplaced, unfilled, forced_zero, advice, functools.partial(subscript, problem))
     full_pairs = shown.full_pairs[:, ::order]
-    return Diagnosis(feasible, unplaced.mass, sources, targets, full_pairs, unfilled.mass, forced_zero, text)
+    fields = feasible, unplaced.mass, sources, targets, full_pairs, unfilled.mass, forced_zero, text
+    return Diagnosis(*fields, groups=tuple(NOBODY for _ in problem.totals or ()))
+
+
+def _of_conflict(problem: Problem, conflict: Conflict) -> Diagnosis:
+    names = [functools.partial(group_name, total) for total in problem.totals or ()]
+    text = wording.explain_conflict(conflict, names, functools.partial(subscript, problem))
+    return Diagnosis(False, shortfall=0.0, unfilled=0.0, forced_zero=NO_PAIRS, _text=text, **conflict._asdict())
 
 
 def forced_to_zero(problem: Problem, pairs: Listing, guess: np.ndarray) -> np.ndarray:
     """A mask of the allowed `pairs` that `solve` must leave empty. A `guess` that is feasible spares the search."""
     network = _network(problem, pairs, (Needs.of(problem, "source"), Needs.of(problem, "target")))
+    if is_joint(problem):
+        program = LinearProgram(problem, pairs, network)
+        flow, conflict = (guess, Conflict()) if program.permits(guess) else program.nearest()
+        return np.zeros(len(flow), bool) if conflict.missed else program.forced_zero(flow)
     flow = guess if network.permits(guess) else network.best_flow()
     return network.forced_zero(flow) & network.permits(flow)
 
@@ -114,7 +140,7 @@ def _question(problem: Problem) -> tuple[wording.Question, tuple[Needs, Needs]]:
     """What `diagnose` asks of this problem, and what the two sides need for it."""
     sources, targets = Needs.of(problem, "source"), Needs.of(problem, "target")
     limits = problem.floor, problem.source_floor, problem.source_capacity, problem.pair_capacity
-    if problem.source_gamma.ndim or any(limit is not None for limit in limits):
+    if problem.source_gamma.ndim or is_joint(problem) or any(limit is not None for limit in limits):
         return wording.LIMITS, (sources, targets)
     exact = np.array(True)
     if problem.capacity is not None:

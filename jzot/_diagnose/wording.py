@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jzot._diagnose.bottleneck import Bottleneck
+from jzot._diagnose.conflict import Conflict
 
 # From indices, given as `source=` and `target=`, to how a message writes them.
 Subscript = Callable[..., str]
@@ -51,6 +52,25 @@ def explain(
     if advice:
         sentences.append(f"{', or '.join(advice).capitalize()}.")
     return " ".join(sentences)
+
+
+def explain_conflict(conflict: Conflict, group_names: list[Callable[[int], str]], subscript: Subscript) -> str:
+    parts = [
+        f"{_some('group', groups, lambda group, name=name: name(group))} of totals[{index}]"
+        for index, (groups, name) in enumerate(zip(conflict.groups, group_names, strict=True))
+        if groups.size
+    ]
+    for limit, noun, items in (
+        ("the pair_floor of ", "pair", conflict.floored_pairs),
+        ("the pair_capacity of ", "pair", conflict.full_pairs),
+        ("", "source", conflict.sources),
+        ("", "target", conflict.targets),
+    ):
+        parts += [limit + _some(noun, items, subscript)] if items.size else []
+    return (
+        f"Infeasible: {LIMITS.no}. The nearest misses by {conflict.missed:.7g} in all. These limits conflict: "
+        f"{'; '.join(parts)}. Loosen one of them, or allow more pairs."
+    )
 
 
 def _locate(bottleneck: Bottleneck, side: str, subscript: Subscript) -> list[str]:

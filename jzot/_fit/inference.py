@@ -6,13 +6,12 @@ from typing import Literal
 
 import jax
 import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 
 from jzot._arguments.labels import subscript
 from jzot._arguments.matrices import MatrixLike
 from jzot._costs.listing import Listing, stored_size
 from jzot._costs.stored import stored_values, with_stored_costs
+from jzot._fit.freedom import fixed_effects
 from jzot._fit.identification import Effects, Separation, resolution, spectrum, triangle
 from jzot._fit.likelihood import Evaluation
 from jzot._fit.linearisation import Linearisation, linearise
@@ -86,7 +85,7 @@ def summary(
     jacobian = local.jacobian @ basis
     root = np.linalg.pinv(triangle(np.sqrt(total * local.fitted)[:, None] * jacobian))
     estimated = np.count_nonzero(spectrum((np.sqrt(local.weights)[:, None] * jacobian)[used])[0] > 0.5)
-    freedom = int(used.sum() - estimated - _fixed_effects(problem, used))
+    freedom = int(used.sum() - estimated - fixed_effects(problem, used))
     lacking = effects.tangled | separation.parameters
     covariance, count, blind = np.array((basis @ root) @ (basis @ root).T), None, np.zeros_like(lacking)
     if ways or errors == "robust":
@@ -154,17 +153,3 @@ def _check(local: Linearisation) -> None:
     if status != Status.CONVERGED:
         message = f"summary rests on a solve that did not converge ({status.name}). {status.message}"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
-
-
-def _fixed_effects(problem: Problem, used: np.ndarray) -> int:
-    """The exact masses, less one for each connected component with no other kind, whose totals must agree."""
-    count, (m, n) = 0, problem.shape
-    used = used.reshape(stored_values(problem.cost).shape)
-    for index, member in members(problem):
-        pairs = Listing.of(member)._replace(allowed=used[index])
-        ends = pairs.pick(pairs.rows), m + pairs.pick(pairs.columns)
-        graph = scipy.sparse.coo_array((np.ones(len(ends[0])), ends), shape=(m + n, m + n))
-        components, labels = connected_components(graph, directed=False)
-        exact = np.r_[np.broadcast_to(member.source_gamma, m), np.broadcast_to(member.gamma, n)] == np.inf
-        count += exact.sum() - (components - len(np.unique(labels[~exact])))
-    return count

@@ -10,6 +10,7 @@ from jax import Array
 
 from jzot._costs import Entries, Pair, cost_of
 from jzot._costs.stored import stored_values, with_stored_costs
+from jzot._costs.tiles import Grouping, in_layout
 from jzot._fit.parameters import namespace
 from jzot._inputs import arrays
 from jzot._inputs.arrays import Numbers
@@ -17,19 +18,23 @@ from jzot._problem import Problem
 from jzot._solution import Solution, Status
 from jzot._solve import solve_unguarded
 from jzot._tools.precise import exp, expm1, log
+from jzot._totals.statement import Members
 
 
 class Evaluation(NamedTuple):
     """How the solves of a batch of problems went."""
 
-    potential: Numbers  # the targets', for the next solve to start from
+    potential: Any  # the `init` of the next solve
     status: Numbers  # the worst of them; CONVERGED if all meet the usual tolerance of `solve`
     faintest: Numbers  # the least share of the observed total that a plan gives to an allowed pair with no flow
 
     @classmethod
     def start(cls, problem: Problem) -> "Evaluation":
         status = np.array(Status.CONVERGED, np.int32)
-        return cls(np.zeros(problem.target.shape, problem.dtype), status, np.zeros((), problem.dtype))
+        *batch, n = problem.target.shape
+        sizes = n, *(total.count for total in problem.totals or ())
+        zeros = [np.zeros((*batch, size), problem.dtype) for size in sizes]
+        return cls((zeros[0], tuple(zeros[1:])), status, np.zeros((), problem.dtype))
 
 
 class Likelihood(NamedTuple):
@@ -43,7 +48,7 @@ class Likelihood(NamedTuple):
         total = namespace(self).asarray(self.observed).sum()
         return namespace(total).where(total == 0, 1, total)
 
-    def loss(self, problem: Problem, init: Numbers) -> tuple[Array, Evaluation]:
+    def loss(self, problem: Problem, init: Any) -> tuple[Array, Evaluation]:
         """KL(observed | plan) over the observed total."""
         problem = self.cleared(problem)
         solution, log_plan = each(solve_in_logs, problem)(problem, init)
@@ -71,7 +76,7 @@ class Likelihood(NamedTuple):
         enough = (solution.status <= Status.STALLED) & (solution.residual <= arrays.default_tolerance(log_plan.dtype))
         status = jnp.where(enough, int(Status.CONVERGED), solution.status).max().astype(jnp.int32)
         faintest = jnp.where((self.observed == 0) & (log_plan > -jnp.inf), log_plan, jnp.inf).min()
-        return Evaluation(solution.target_potential, status, exp(faintest) / self.total)
+        return Evaluation((solution.target_potential, solution.total_potentials), status, exp(faintest) / self.total)
 
 
 def each(function: Callable[..., Any], problem: Problem) -> Callable[..., Any]:
@@ -81,23 +86,31 @@ def each(function: Callable[..., Any], problem: Problem) -> Callable[..., Any]:
     return function
 
 
-def log_plan_at(problem: Problem, potentials: tuple[Array, ...] | None = None) -> Array:
-    """The log of the plan at these potentials, or at 0. It is finite even where the plan underflows."""
-    if potentials is None:
-        masses = problem.source, problem.target
-        potentials = tuple(jnp.where(mass > 0, 0, -jnp.inf).astype(problem.dtype) for mass in masses)
+def log_plan_at(problem: Problem, solution: Solution | None = None) -> Array:
+    """The log of the plan at a solution's potentials, or at 0. It is finite even where the plan underflows."""
+    cost, floor = cost_of(problem), None
+    ends = [jnp.where(mass > 0, 0, -jnp.inf).astype(problem.dtype) for mass in (problem.source, problem.target)]
+    if solution is not None:
+        ends = [solution.source_potential, solution.target_potential]
+        floor = jax.tree.map(lambda floor: in_layout(cost, floor.astype(cost.dtype)), problem.pair_floor)
 
     def entry(pair: Pair, f: Array, g: Array) -> Array:
-        allowed = pair.allowed & (f != -jnp.inf) & (g != -jnp.inf)
-        gap = jnp.where(allowed, f + g - pair.cost, 0)
+        allowed, gain = pair.allowed & (f != -jnp.inf) & (g != -jnp.inf), f + g
+        for total, h in zip(problem.totals or (), solution.total_potentials, strict=True) if solution else ():
+            members = Members.of(total, cost)
+            h, weights = Grouping(members.groups, len(h)).spread(h), 1 if members.weights is None else members.weights
+            # An infinite potential closes its group, but for the pairs of weight 0.
+            allowed, gain = allowed & ~(jnp.isinf(h) & (weights != 0)), gain + weights * jnp.where(jnp.isinf(h), 0, h)
+        gap = jnp.where(allowed, gain - pair.cost, 0)
         log_plan = gap / jnp.asarray(problem.epsilon, gap.dtype) + pair.log_prior
-        if pair.capacity is not None:
-            limited = allowed & (pair.capacity < jnp.inf)
-            log_capacity = log(jnp.where(limited, pair.capacity, 1))
-            log_plan = jnp.where(limited & (log_plan > log_capacity), log_capacity, log_plan)
+        for limit, beyond in ((floor, jnp.less), (pair.capacity, jnp.greater)):
+            if limit is not None:
+                limited = allowed & (limit > 0) & (limit < jnp.inf)
+                log_limit = log(jnp.where(limited, limit, 1))
+                log_plan = jnp.where(limited & beyond(log_plan, log_limit), log_limit, log_plan)
         return jnp.where(allowed, log_plan, -jnp.inf)
 
-    return stored_values(cost_of(problem).matrix(Entries(entry, *potentials)))
+    return stored_values(cost.matrix(Entries(entry, *ends)))
 
 
 def solver_tolerance(dtype: Any) -> float:
@@ -105,7 +118,7 @@ def solver_tolerance(dtype: Any) -> float:
     return max(arrays.default_tolerance(dtype) / 100, 8 * float(jnp.finfo(dtype).eps))
 
 
-def solve_in_logs(problem: Problem, init: Array, **options: Any) -> tuple[Solution, Array]:
+def solve_in_logs(problem: Problem, init: Any, **options: Any) -> tuple[Solution, Array]:
     # Across a weak link the log plan is uncertain, but there the likelihood gives it no weight.
     solution = solve_unguarded(problem, init=init, tol=solver_tolerance(problem.dtype), **options)
-    return solution, log_plan_at(problem, (solution.source_potential, solution.target_potential))
+    return solution, log_plan_at(problem, solution)

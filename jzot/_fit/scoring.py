@@ -109,7 +109,7 @@ def score(task: Task, report: Callable[..., None]) -> Search:
 def _start(vector: Numbers, outcome: Evaluation) -> _ScoringState:
     """A state whose first step only evaluates, so that a traced loop holds the solver once."""
 
-    def filled(value: float, ndim: int = 0, dtype: DTypeLike = outcome.potential.dtype) -> Numbers:
+    def filled(value: float, ndim: int = 0, dtype: DTypeLike = outcome.faintest.dtype) -> Numbers:
         return np.full((len(vector),) * ndim, value, dtype)
 
     zero, zeros, square = filled(0), filled(0, ndim=1), filled(0, ndim=2)

@@ -11,10 +11,13 @@ from jzot._inputs.tables import Table, in_words, some
 from jzot._tools.pytrees import is_traced
 
 
-def numbered(groups: Any, bounds: dict[str, Any]) -> tuple[Numbers, dict[str, Numbers], list[Any] | None]:
+def numbered(
+    groups: Any, bounds: dict[str, Any], categories: Any = None
+) -> tuple[Numbers, dict[str, Numbers], list[Any] | None]:
     """Each entry's group as an int32, which is negative for none; the bounds as arrays; and the names, if any."""
     keyed = {name: entries for name, bound in bounds.items() if (entries := _by_name(name, bound)) is not None}
     names = list(next(iter(keyed.values()))) if keyed else None
+    names = list(categories) if names is None and categories is not None else names
     numbers = {name: arrays.numbers(name, bound) for name, bound in bounds.items() if name not in keyed}
     for name, entries in keyed.items():
         if odd := [key for key in (*entries, *(names or ())) if not all(key in each for each in keyed.values())]:

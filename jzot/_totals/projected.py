@@ -111,7 +111,7 @@ def _newton_path(dual: Any, point: Point, blocked: Array, radius: Array, tol: Ar
     softness = 0.2 * jnp.minimum(1, 10 * jnp.sqrt(point.error))
     hessian = Hessian(dual, point, piece.moving & ~blocked, stiffness + damping + ridge, softness)
     # Far from the optimum a rough answer will do, and precision beyond the goal is wasted.
-    forcing = jnp.maximum(jnp.clip(3 * jnp.sqrt(point.error), 0.01, 0.1), jnp.minimum(tol / point.error / 3, 0.3))
+    forcing = jnp.maximum(jnp.clip(3 * jnp.sqrt(point.error), 0.05, 0.15), jnp.minimum(tol / point.error / 3, 0.3))
     end = hessian.solve(heeded, forcing, max_sweeps)
     # The residual's norm overlooks the entries that their own stiffness decides.
     move = end.move + end.rest * (hessian.stiffness / hessian.scale) ** 2
