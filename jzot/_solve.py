@@ -124,7 +124,7 @@ def _read_init(problem: Problem, init: Any) -> Any:
     """The targets' potentials. For a joint problem, also a tuple with those of each total."""
     is_pair = isinstance(init, tuple) and len(init) == 2 and isinstance(init[1], tuple | list)
     totals = problem.totals or ()
-    targets, others = init if is_pair else (init, [np.zeros(total.count) for total in totals])
+    targets, others = init if is_pair else (init, [np.zeros(total.count or 0) for total in totals])
     targets = parameter("init", align_side(problem, "init", targets, "target"))
     arrays.check_shape("init", targets, problem.target.shape, f"a target potential has shape {problem.target.shape}")
     if len(others) != len(totals):

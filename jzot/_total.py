@@ -67,12 +67,16 @@ class Total:
         count: int | None = None,
     ) -> None:
         categories = getattr(getattr(groups, "dtype", None), "categories", None)
-        tables = {"groups": Table.of("groups", groups, numeric=False), "weights": Table.of("weights", weights)}
-        groups, weights = (table.values if table else raw for table, raw in zip(tables.values(), (groups, weights)))
-        pattern = Sparse(*stored_costs(groups)) if is_sparse_matrix(groups) else groups
-        listed = isinstance(pattern, Sparse)
-        given = {name: bound for name, bound in zip(BOUNDS, (floor, capacity, exactly)) if bound is not None}
-        codes, bounds, names = numbered(_listed_groups(pattern) if listed else groups, given, categories)
+        of_groups, of_weights = Table.of("groups", groups, numeric=False), Table.of("weights", weights)
+        tables = {"groups": of_groups, "weights": of_weights}
+        members: Any = Sparse(*stored_costs(groups)) if is_sparse_matrix(groups) else groups
+        listed = isinstance(members, Sparse)
+        given = dict(zip(BOUNDS, (floor, capacity, exactly), strict=True))
+        codes, bounds, names = numbered(
+            _listed_groups(members) if listed else of_groups.values if of_groups else groups,
+            {name: bound for name, bound in given.items() if bound is not None},
+            categories,
+        )
 
         lengths = [len(bound) for bound in bounds.values() if bound.ndim == 1]
         if count is None and names is not None:
@@ -86,7 +90,8 @@ class Total:
         with jax.ensure_compile_time_eval():
             codes = jax.device_put(codes)
             fields = vars(self)
-            fields.update(groups=altered(pattern, values=codes) if listed else codes, weights=_weights(weights))
+            fields.update(groups=altered(members, values=codes) if listed else codes)
+            fields.update(weights=_weights(of_weights.values if of_weights else weights))
             fields.update(dict.fromkeys(BOUNDS) | {name: _floats(bound) for name, bound in bounds.items()})
         axes = {
             name: table._replace(values=np.zeros(0)) for name, table in tables.items() if table and table.has_labels

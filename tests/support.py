@@ -1,5 +1,7 @@
 """Problems and independent checks that the tests share. Most have one shape, so that they compile once."""
 
+import operator
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -56,14 +58,14 @@ def in_form(problem, form):
         return problem
     cost = effective_cost(problem, jnp)
     m, n = cost.shape
-    capacity = problem.pair_capacity
+    limits = {"pair_capacity": problem.pair_capacity, "pair_floor": problem.pair_floor}
     if form == "sparse":
         rows, columns = np.divmod(np.random.default_rng(0).permutation(m * n), n)
-        capacity = capacity[rows, columns] if np.ndim(capacity) else capacity
+        limits = {name: limit[rows, columns] if np.ndim(limit) else limit for name, limit in limits.items()}
         cost = jzot.Sparse(rows, columns, cost[rows, columns], (m, n))
     else:
         cost = jzot.Pairwise(_look_up, cost, jnp.arange(n))
-    return problem.replace(cost=cost, allowed=None, prior=None, pair_capacity=capacity)
+    return problem.replace(cost=cost, allowed=None, prior=None, **limits)
 
 
 def in_dtype(tree, dtype):
@@ -112,8 +114,20 @@ def convex_solution(problem):
     flow = cvxpy.Variable(len(rows), nonneg=True)
     objective = cost[rows, columns] @ flow - epsilon * cvxpy.sum(cvxpy.entr(flow) + flow)
     constraints = []
+
+    def at_pairs(values):
+        return np.broadcast_to(values, cost.shape)[rows, columns]
+
     if problem.pair_capacity is not None:
-        constraints.append(flow <= np.broadcast_to(problem.pair_capacity, cost.shape)[rows, columns])
+        constraints.append(flow <= at_pairs(problem.pair_capacity))
+    if problem.pair_floor is not None:
+        constraints.append(flow >= at_pairs(problem.pair_floor))
+    for total in problem.totals or ():
+        members = at_pairs(total.groups) == np.arange(total.count)[:, None]
+        sums = (members * at_pairs(1 if total.weights is None else total.weights)[None]) @ flow
+        for bound, holds in ((total.exactly, operator.eq), (total.floor, operator.ge), (total.capacity, operator.le)):
+            if bound is not None and (finite := np.isfinite(bound := np.broadcast_to(bound, total.count))).any():
+                constraints.append(holds(sums[finite], bound[finite]))
     for index, masses, gammas, floors, capacities in (
         (rows, problem.source, problem.source_gamma, problem.source_floor, problem.source_capacity),
         (columns, problem.target, problem.gamma, problem.floor, problem.capacity),

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Collection
 from typing import Any, Protocol
 
+import numpy as np
+
 from jzot._arguments.membership import aligned
 from jzot._arguments.per_pair import PER_PAIR, is_sparse, listed_pairs
 from jzot._inputs.alignment import Alignment, Labels

@@ -31,7 +31,8 @@ class Line(NamedTuple):
     def sum(self, terms: Array) -> Array:
         return terms.sum(1 - self.axis)
 
-    rough_sum = sum
+    def rough_sum(self, terms: Array) -> Array:
+        return self.sum(terms)
 
 
 class PartialAxis(Axis):
@@ -125,7 +126,7 @@ class Tiling(NamedTuple):
 
         return self.cost.fold(Entries(_itself), in_block, (down, needs, per_row))
 
-    def matrix(self, entries: Entries, extras: Any) -> Any:
+    def matrix(self, entries: Any, extras: Any) -> Any:
         """In the form of a plan. The function takes these arrays over the pairs as its last argument."""
         if not isinstance(self.cost, PairwiseCost):
             return self.cost.matrix(entries._replace(function=lambda *ends: entries.function(*ends, extras)))
@@ -135,7 +136,7 @@ class Tiling(NamedTuple):
 
     def _whole(self) -> Tile:
         cost: Any = self.cost
-        pair = cost._values(Entries(_itself)) if isinstance(cost, SparseCost) else cost.matrix(Entries(_itself))
+        pair: Any = cost._values(Entries(_itself)) if isinstance(cost, SparseCost) else cost.matrix(Entries(_itself))
         return Tile(pair, *self.ends, self.extras, self.kept)
 
 
@@ -148,7 +149,7 @@ def in_layout(cost: Cost, array: Array) -> Array:
     return (cost.rows if len(array) > 1 else cost.columns).spread(array.ravel())
 
 
-def _itself(pair: Pair, *_: Any) -> Pair:
+def _itself(pair: Pair, *_: Any) -> Any:
     return pair
 
 

@@ -8,12 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 
-from jzot._derivatives.implicit import Footing
 from jzot._solver.dual.rows import Shift
 from jzot._solver.dual.setup import Setup
 from jzot._tools.sharding import varying_axes
 
-Rule = Callable[[Setup, Footing], Shift]
+Rule = Callable[[Any, Any], Shift]  # of a setup, and of the point at which derivatives are taken
 
 
 def reversed_rule(function: Rule) -> Rule:

@@ -57,7 +57,7 @@ class LinearProgram:
         self.floor, self.capacity = np.where(has_mass, floor, 0) / self.unit, network.capacity / self.unit
 
     def nearest(self) -> tuple[np.ndarray, Conflict]:
-        """The flow that keeps the network's own limits and misses the others least, and the limits that hold it back."""
+        """The flow that keeps the network's own limits and misses the others least, and what holds it back."""
         rows, count = self.matrix.shape
         floored, give = np.flatnonzero(self.floor), scipy.sparse.eye_array(rows, format="csc")
         # The network's own limits hold but for rounding, so giving way there is dear.

@@ -1,6 +1,6 @@
 """A diagnosis in sentences."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -54,7 +54,7 @@ def explain(
     return " ".join(sentences)
 
 
-def explain_conflict(conflict: Conflict, group_names: list[Callable[[int], str]], subscript: Subscript) -> str:
+def explain_conflict(conflict: Conflict, group_names: Sequence[Callable[[int], str]], subscript: Subscript) -> str:
     parts = [
         f"{_some('group', groups, lambda group, name=name: name(group))} of totals[{index}]"
         for index, (groups, name) in enumerate(zip(conflict.groups, group_names, strict=True))

@@ -62,7 +62,7 @@ class StoredSurvey(NamedTuple):
         return self.pairs.totals(floor, axis)
 
     def reach(self, groups: np.ndarray, weights: np.ndarray, count: int, most: Vectors) -> np.ndarray:
-        """A bound on each group's sum, for weights that are not negative: what its sources, or its targets, can give."""
+        """A bound on each group's sum, for weights that are not negative: what the sources, or targets, can give."""
         groups, weights = self.pairs.laid(groups), self.pairs.laid(weights)
         pairs = self.pairs._replace(allowed=self.pairs.allowed & (groups >= 0) & (weights > 0))
         groups, weights, room = map(pairs.pick, (groups, weights, self._room(most)))

@@ -87,10 +87,11 @@ def check_reach(problem: Problem, sides: tuple[Needs, Needs]) -> None:
         if (bad := (owed := pairs.owed(axis, on_host(problem.pair_floor))) * (1 - slack) > needs.most).any():
             first, (_, gamma, _, capacity) = int(bad.argmax()), ARGUMENTS[needs.side]
             exact = np.broadcast_to(needs.exact, bad.shape)[first]
+            relief = f"make {gamma} finite" if exact else f"raise {capacity}"
             raise ValueError(
                 f"{describe(problem, needs.side, first)} has {'an exact mass' if exact else 'a capacity'} of "
                 f"{needs.most[first]:.7g}, but pair_floor adds up to {owed[first]:.7g} over its allowed pairs. "
-                f"{how_many(bad.sum())} Lower pair_floor, or {f'make {gamma} finite' if exact else f'raise {capacity}'}."
+                f"{how_many(bad.sum())} Lower pair_floor, or {relief}."
             )
     pairs = survey(problem, sides[0].taking_part, sides[1].taking_part)
     for index, total in enumerate(map(_on_host, problem.totals or ())):

@@ -32,7 +32,7 @@ class Evaluation(NamedTuple):
     def start(cls, problem: Problem) -> "Evaluation":
         status = np.array(Status.CONVERGED, np.int32)
         *batch, n = problem.target.shape
-        sizes = n, *(total.count for total in problem.totals or ())
+        sizes = n, *(total.count or 0 for total in problem.totals or ())
         zeros = [np.zeros((*batch, size), problem.dtype) for size in sizes]
         return cls((zeros[0], tuple(zeros[1:])), status, np.zeros((), problem.dtype))
 

@@ -155,4 +155,6 @@ guarded_prices = jax.custom_jvp(prices)
 def _guarded_prices_jvp(primals: tuple[JointSetup, Ending], tangents: tuple[JointSetup, Ending]) -> tuple[Shift, Shift]:
     setup, ending = primals[0], refined(*primals)
     _, change = jax.jvp(lambda setup: prices(setup, ending), (setup,), (tangents[0],))
-    return guarded_prices(*primals), Shift(*(nan_where(*side, "cotangent") for side in zip(change, ending.uncertain)))
+    return guarded_prices(*primals), Shift(
+        *(nan_where(*side, "cotangent") for side in zip(change, ending.uncertain, strict=True))
+    )

@@ -63,10 +63,12 @@ class JointDual:
             mass = limits.mass(logs + tile.rows.spread(row_offset))
             return self.setup.per_family(tile, lambda each: _moments(each, mass)), (row_offset, tile.rows.sum(mass))
 
-        (sums, size, squares), rows = self.tiling.fold(visit, (self.source, self.absorbed, nearby.sweep.row_offset))
+        (sums, size, squares), (row_offset, row_total) = self.tiling.fold(
+            visit, (self.source, self.absorbed, nearby.sweep.row_offset)
+        )
         known = jnp.minimum(size, squares) > jnp.finfo(size.dtype).tiny ** 0.9
         weight = jnp.where(known, squares / jnp.where(known, size, 1), self.census.weight)
-        return self._judged(offset, sums, Pass(*rows, size, weight)), 0
+        return self._judged(offset, sums, Pass(row_offset, row_total, size, weight)), 0
 
     def potential(self, offset: Array) -> Array:
         """A hard entry's is exactly 0 where its offset cancels its base."""

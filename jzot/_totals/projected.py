@@ -1,7 +1,7 @@
 """Newton's method on the joint dual, with each potential kept to the piece of its demand that it is on.
 
-Each entry is damped by what it lacks, so that it moves about as far as the trust radius at most, or as far as the end of
-its piece if that is nearer (Coleman and Li, 1996). Of two groups that say nearly the same, the looser so lets go.
+Each entry is damped by what it lacks, so that it moves about as far as the trust radius at most, or to the end of its
+piece if that is nearer (Coleman and Li, 1996). Of two groups that say nearly the same, the looser thus lets go.
 """
 
 import dataclasses

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from jax.tree_util import Partial
 
 from jzot._costs import Entries
 from jzot._costs.tiles import Tile
-from jzot._derivatives.reverse import reversed_rule
+from jzot._derivatives.reverse import Rule, reversed_rule
 from jzot._faults.totals import total_ranges
 from jzot._problem import Problem
 from jzot._solution import Solution, Status
@@ -26,7 +25,8 @@ from jzot._totals.loads import Ends, plan_entry
 from jzot._totals.sensitivity import Ending, Vicinity, joint_shift
 from jzot._totals.statement import Census, JointSetup, take_census
 
-_REVERSED = {rule: reversed_rule(rule) for rule in (joint_shift, guarded_prices, prices)}
+_RULES: tuple[Rule, ...] = joint_shift, guarded_prices, prices
+_REVERSED = {rule: reversed_rule(rule) for rule in _RULES}
 
 
 def solve_jointly(
@@ -50,7 +50,7 @@ def solve_jointly(
     setup = dataclasses.replace(setup, cost=cost)
     if guarded:
         setup, ending = guarded_amounts(setup, ending)
-    rules: list[Callable[..., Shift]] = [joint_shift, guarded_prices if guarded else prices]
+    rules: list[Rule] = [joint_shift, guarded_prices if guarded else prices]
     shift, potentials = ((_REVERSED[rule] if autodiff == "reverse" else rule)(setup, ending) for rule in rules)
     return _solution(setup, ending, shift, potentials, state.iterations)
 
@@ -98,7 +98,7 @@ def _solution(setup: JointSetup, ending: Ending, shift: Shift, potentials: Shift
 
 def _plan(near: Vicinity, void: Array) -> Array:
     dual = near.dual
-    setup, census, (rows, columns) = dual.setup, dual.census, dual.tiling.ends
+    setup, census, (_, columns) = dual.setup, dual.census, dual.tiling.ends
     targets, *totals = families = setup.families(columns, setup.extras)
     ends = Ends(
         open=targets.spread(census.open),
