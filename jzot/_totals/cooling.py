@@ -60,7 +60,9 @@ class JointDriver(Driver):
     def hottest(self) -> Array:
         """Costs beyond the dtype's reach stand for forbidden pairs, and would only leave huge potentials behind."""
         eps, sides = jnp.finfo(self.setup.unit.dtype).eps, (self.setup.source, self.setup.target)
-        gamma = jnp.maximum(*(jnp.max(jnp.where(side.open, side.finite_gamma, 0)) for side in sides))
+        gamma = jnp.maximum(
+            *(jnp.max(jnp.where(side.open, side.finite_gamma, jnp.zeros_like(side.mass))) for side in sides)
+        )
         needed = jnp.maximum(jnp.minimum(self.census.steepness / _EASY, eps**-0.55), jnp.minimum(gamma, 1 / eps))
         stages = jnp.ceil(log(jnp.fmax(needed, 1)) / log(jnp.asarray(_COOLING, eps.dtype)))
         return jnp.ldexp(jnp.ones_like(needed), 2 * stages.astype(jnp.int32))

@@ -30,7 +30,7 @@ from jzot._totals.cooling import JointDriver
 from jzot._totals.hessian import Hessian
 from jzot._totals.joint import JointDual
 from jzot._totals.projected import FIRST_RADIUS, Projected
-from jzot._totals.sensitivity import Ending, Vicinity, hessian_at, joint_shift, most_sweeps
+from jzot._totals.sensitivity import Ending, Vicinity, hessian_at, joint_shift
 from jzot._totals.statement import JointSetup
 
 _MOST_STEPS = 40
@@ -53,48 +53,54 @@ def refined(setup: JointSetup, ending: Ending) -> Ending:
 
 
 def _uncertain(dual: JointDual, point: Point) -> Shift:
-    hessian, (grains, on_rows, unbearable) = (hessian := hessian_at(dual, point)), _grains(dual, point, hessian)
+    """The potentials that the grains would move far, or that Newton's method still would."""
+    hessian, weight = hessian_at(dual, point), point.sweep.weight
+    grains, rigid = _grains(dual, point, hessian)
 
-    def too_far(rhs: tuple[Array, Array, Array]) -> Shift:
-        sums, rows, consistent = rhs
-        end = hessian.solve(sums - hessian.answer(jnp.zeros_like(sums), rows)[0], 1e-4, most_sweeps(point))
-        # Mass that can be taken back, but not along any curvature that the dtype can see, is on the weakest of links.
-        unseen = jnp.where(consistent & ~end.met, end.rest / abs(end.rest).max().clip(jnp.finfo(sums.dtype).tiny), 0)
-        move = end.move + 2 * unseen * abs(end.rest).max() / abs(end.rest * point.sweep.weight).max().clip(1e-30)
-        far = abs(hessian.answer(move, rows)[1]), abs(move) * point.sweep.weight
-        return Shift(*(~(each <= MOST_DOUBT) | ~(end.met | end.flat) for each in far))
+    def far(task: tuple[Shift, Array]) -> Shift:
+        (rhs, can_be_met), tiny = task, jnp.finfo(weight.dtype).tiny
+        shift, end = hessian.solve_with_rows(rhs, 1e-4)
+        # What is left of the grains lies along links that are too weak for the dtype to see.
+        unseen = jnp.where(can_be_met & end.flat, end.rest / abs(end.rest * weight).max().clip(tiny), 0)
+        moves = abs(shift.source) + abs(hessian.answer(unseen)[1]), (abs(shift.target) + abs(unseen)) * weight
+        return Shift(*(~(move <= MOST_DOUBT) | ~(end.met | end.flat) for move in moves))
 
-    both = jnp.stack([grains, -point.excess]), jnp.stack([on_rows, 0 * on_rows]), jnp.array([True, False])
-    sources, others = (flags.any(axis=0) for flags in lax.map(too_far, both))
-    lost = dual.piece(point.offset, point.column).moving & ~hessian.moving & (grains != 0)
-    return Shift(sources | unbearable, others | lost)
+    lack = Shift(jnp.zeros_like(grains.source), -point.excess)
+    tasks = jax.tree.map(lambda *both: jnp.stack(both), grains, lack), jnp.array([True, False])
+    sources, others = (flags.any(axis=0) for flags in lax.map(far, tasks))
+    underflown = dual.piece(point.offset, point.column).moving & ~hessian.moving & (grains.target != 0)
+    return Shift(sources | rigid, others | underflown)
 
 
-def _grains(dual: JointDual, point: Point, hessian: Hessian) -> tuple[Array, Array, Array]:
-    """What they add to the sums and to the rows; and the rows whose free pairs have all underflowed."""
-    sweep, dtype, rng = point.sweep, point.offset.dtype, np.random.default_rng(0)
+def _grains(dual: JointDual, point: Point, hessian: Hessian) -> tuple[Shift, Array]:
+    """What they add to the rows and to the sums; and the rows that cannot take any back, as their pairs underflow."""
+    sweep, eps, rng, targets = (
+        point.sweep,
+        jnp.finfo(point.offset.dtype).eps,
+        np.random.default_rng(0),
+        dual.setup.slices[0],
+    )
     source = dual.source.pinned(dual.absorbed + sweep.row_offset, dual.log_row_totals(sweep))
-    of_rows, of_others = (jnp.asarray(rng.normal(0.5, 1, len(each)), dtype) for each in (sweep.row_total, sweep.size))
+    # Some errors of rounding are random, and some are common to all.
+    of_rows, of_others = (
+        jnp.asarray(rng.normal(0.5, 1, len(each)), eps.dtype) for each in (sweep.row_total, sweep.size)
+    )
 
     def visit(tile: Tile, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
-        row_offset, total, noise, rigid = row
+        row_offset, total, factor = row
         logs = dual.logs(tile, point.offset, row_offset)
         free = (logs > -jnp.inf) & ~tile.kept[1].held(logs)[0]
-        count = tile.rows.rough_sum(free.astype(dtype))
-        size = jnp.minimum(
-            tile.rows.spread(total / count.clip(1)), tile.columns.spread(sweep.size[dual.setup.slices[0]])
-        )
-        size *= tile.rows.spread(jnp.where(rigid, 0, noise)) * tile.columns.spread(of_others[dual.setup.slices[0]])
-        grains = jnp.where(free, jnp.finfo(dtype).eps * size, 0)
-        sums = dual.setup.per_family(tile, lambda family: family.grouping.rough_sum(family.weighed(grains)))
-        return sums, (tile.rows.rough_sum(grains), rigid & (count > 0))
+        count = tile.rows.rough_sum(free.astype(eps.dtype))
+        size = jnp.minimum(tile.rows.spread(total / count.clip(1)), tile.columns.spread(sweep.size[targets]))
+        grains = jnp.where(free, eps * size * tile.rows.spread(factor) * tile.columns.spread(of_others[targets]), 0)
+        return dual.sums(tile, grains), (tile.rows.rough_sum(grains), count)
 
     rigid = source.open & ~source.free & (hessian.give == 0)
-    sums, (rows, unbearable) = dual.tiling.fold(visit, (sweep.row_offset, sweep.row_total, of_rows, rigid))
+    sums, (rows, count) = dual.tiling.fold(visit, (sweep.row_offset, sweep.row_total, jnp.where(rigid, 0, of_rows)))
     # A soft demand is rounded too, which a large gamma magnifies.
-    rounding = jnp.finfo(dtype).eps * jnp.where(hessian.stiffness > 0, sweep.size * of_others, 0)
-    rows += jnp.finfo(dtype).eps * jnp.where(source.exact, 0, sweep.row_total * of_rows)
-    return sums + rounding, rows, unbearable
+    rows += jnp.where(source.exact, 0, eps * sweep.row_total * of_rows)
+    sums += jnp.where(hessian.stiffness > 0, eps * sweep.size * of_others, 0)
+    return Shift(rows, sums), rigid & (count > 0)
 
 
 def _amounts(setup: JointSetup) -> Any:

@@ -12,6 +12,7 @@ from jax import Array
 
 from jzot._costs.tiles import Tile
 from jzot._solver.dual.function import Point
+from jzot._solver.dual.rows import Shift
 from jzot._tools.control import repeat
 from jzot._tools.sharding import varying_like
 from jzot._totals.joint import JointDual
@@ -74,7 +75,7 @@ class Hessian:
             moved = weighted_sum(self.dual.spread(tile, move))
             rows = row[0] * ((0 if row[1] is None else row[1]) - tile.rows.rough_sum(tile.kept * moved))
             change = tile.kept * (moved + tile.rows.spread(rows))
-            return self.dual.setup.per_family(tile, lambda each: each.grouping.rough_sum(each.weighed(change))), rows
+            return self.dual.sums(tile, change), rows
 
         change, rows = self.tiling.fold(visit, (self.give, push))
         return jnp.where(self.moving, change + self.stiffness * move, 0), rows
@@ -88,6 +89,14 @@ class Hessian:
         first = rhs / size / self.scale
         end = _conjugate_residuals(lambda move: self.answer(move)[0], first, self.scale, noise, tolerance, max_sweeps)
         return end._replace(move=size * end.move, rest=size * end.rest)
+
+    def solve_with_rows(self, rhs: Shift, tolerance: Array | float) -> tuple[Shift, Solved]:
+        """The whole system, from which this one is left when the rows are eliminated."""
+        passed_on = self.answer(jnp.zeros_like(rhs.target), rhs.source)[0]
+        end = self.solve(rhs.target - passed_on, tolerance, 10 * len(rhs.target) + 10_000)
+        # One more step settles the entries that are too small to count in the residual's norm.
+        move = end.move + jnp.where(end.met, end.rest, 0)
+        return Shift(self.answer(move, rhs.source)[1], move), end
 
 
 def _diagonal(family: Family, tile: Tile, give: Array) -> list[Array]:

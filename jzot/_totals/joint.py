@@ -52,6 +52,10 @@ class JointDual:
         logs = tile.kept[0] + weighted_sum(self.spread(tile, offset))
         return logs if row_offset is None else logs + tile.rows.spread(row_offset)
 
+    def sums(self, tile: Tile, masses: Array) -> Array:
+        """What these masses on a tile's pairs add to each target and group."""
+        return self.setup.per_family(tile, lambda family: family.grouping.rough_sum(family.weighed(masses)))
+
     def blank(self) -> Point:
         zero, zeros, rows = jnp.zeros((), self.base.dtype), jnp.zeros_like(self.base), jnp.zeros_like(self.absorbed)
         return Point(zeros, Pass(rows, rows, zeros, zeros + 1), zeros, zeros, zeros, zero + 1, zero, zero, zero, zero)

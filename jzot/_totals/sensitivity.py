@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from jzot._costs.tiles import Tile
 from jzot._solution import Status
@@ -59,8 +60,7 @@ class Vicinity:
     def sums(self) -> Shift:
         def visit(tile: Tile, row_offset: Array) -> tuple[Array, Array]:
             mass = tile.kept[1].mass(self.dual.logs(tile, self.offsets.target, row_offset))
-            sums = self.dual.setup.per_family(tile, lambda family: family.grouping.rough_sum(family.weighed(mass)))
-            return sums, tile.rows.rough_sum(mass)
+            return self.dual.sums(tile, mass), tile.rows.rough_sum(mass)
 
         return Shift(*self.dual.tiling.fold(visit, self.offsets.source)[::-1])
 
@@ -81,10 +81,6 @@ def hessian_at(dual: JointDual, point: Point) -> Hessian:
     return Hessian(dual, point, piece.moving, stiffness)
 
 
-def most_sweeps(point: Point) -> int:
-    return 10 * len(point.offset) + 10_000
-
-
 @jax.custom_jvp
 def joint_shift(setup: JointSetup, ending: Ending) -> Shift:
     """How far the optimal potentials are from those that the solver found. That is 0; only its derivatives count."""
@@ -94,19 +90,20 @@ def joint_shift(setup: JointSetup, ending: Ending) -> Shift:
 @joint_shift.defjvp
 def _joint_shift_jvp(primals: tuple[JointSetup, Ending], tangents: tuple[JointSetup, Ending]) -> tuple[Shift, Shift]:
     (setup, ending), here = primals, joint_shift(*primals)
-    change = jax.jvp(lambda setup: Vicinity(setup, ending, here).excess(), (setup,), (tangents[0],))[1]
-    _, in_potentials = jax.linearize(lambda shift: Vicinity(setup, ending, shift).excess(), here)
-    fixed, eps = lax.stop_gradient(setup), jnp.finfo(ending.tol.dtype).eps
+    fixed, eps, (flat, unravel) = lax.stop_gradient(setup), jnp.finfo(ending.tol.dtype).eps, ravel_pytree(here)
 
-    def solve(_: object, rhs: Shift) -> Shift:
+    # In one vector, since JAX cannot transpose a solve if a part of its right side is known to be 0.
+    def excess(setup: JointSetup, shift: Array) -> Array:
+        return jnp.concatenate(Vicinity(setup, ending, unravel(shift)).excess())
+
+    def solve(_: object, rhs: Array) -> Array:
         hessian = hessian_at(JointDual(fixed, ending.census, ending.frame), ending.point)
         tolerance = jnp.where(ending.polished, 4 * eps, jnp.clip(ending.tol / 100, 4 * eps, 1e-5))
-        passed_on = hessian.answer(jnp.zeros_like(rhs.target), rhs.source)[0]
-        end = hessian.solve(rhs.target - passed_on, tolerance, most_sweeps(ending.point))
-        # One more step settles the entries that are too small to count in the residual's norm.
-        move = end.move + jnp.where(end.met, end.rest, 0)
+        shift, end = hessian.solve_with_rows(unravel(rhs), tolerance)
         # A failure must not pass for a derivative, and where there is no optimum there is none.
-        move *= nan_if(~(end.met | end.flat) | (ending.verdict.status >= Status.INFEASIBLE), move.dtype)
-        return Shift(hessian.answer(move, rhs.source)[1], move)
+        failed = ~(end.met | end.flat) | (ending.verdict.status >= Status.INFEASIBLE)
+        return jnp.concatenate(shift) * nan_if(failed, rhs.dtype)
 
-    return here, lax.custom_linear_solve(in_potentials, Shift(-change.source, -change.target), solve, symmetric=True)
+    change = jax.jvp(lambda setup: excess(setup, flat), (setup,), (tangents[0],))[1]
+    _, in_potentials = jax.linearize(lambda shift: excess(setup, shift), flat)
+    return here, unravel(lax.custom_linear_solve(in_potentials, -change, solve, symmetric=True))

@@ -82,12 +82,12 @@ def test_against_a_conic_solver(gamma, source_gamma):
 
 @pytest.mark.parametrize("form", ["dense", pytest.param("sparse", marks=slow), "pairwise"])
 def test_every_form_of_cost(form):
-    problem = in_lines(pair_floor=0.09, pair_capacity=1.12)
+    problem = in_lines(pair_floor=0.17, pair_capacity=1.12)
     solution, (plan, objective) = solve(in_form(problem, form)), convex_solution(problem)
     close(dense(solution.plan), plan, 3e-5)
     close(solution.objective, objective, 1e-7)
     close(solution.plan @ np.ones(N), solution.source_marginal, 1e-9)
-    assert (plan[plan > 0] < 0.09 + 1e-6).any() and np.count_nonzero(np.concatenate(solution.total_potentials)) > 2
+    assert (plan[plan > 0] < 0.17 + 1e-6).any() and np.count_nonzero(np.concatenate(solution.total_potentials)) > 2
 
 
 @slow
@@ -96,11 +96,11 @@ def test_a_pairwise_cost_of_many_blocks(float32):
     x, y = rng.normal(size=2311), 2 * rng.normal(size=503)
     masses, cost = rng.random(len(x)) + 0.1, np.abs(x[:, None] - y)
     martingale = Total(np.arange(len(x))[:, None], weights=y, exactly=masses * x)
-    totals = [martingale, Total(np.where(y > 3, 0, -1), capacity=20)]
+    totals = [martingale, Total(np.where(y > 3, 0, -1), capacity=3)]
     problem = Problem(cost, masses, np.ones(len(y)), epsilon=0.5, gamma=0, totals=totals)
     solution = solve(problem.replace(cost=jzot.Pairwise(lambda x, y: abs(x - y), x, y)))
     close(solution.plan @ y / masses, x, 1e-3)
-    close(solution.totals[1], 20, 2e-2)
+    close(solution.totals[1], 3, 3e-3)
     assert abs(solution.plan.todense() - solve(problem).plan).sum() < 1e-4 * masses.sum()
 
 
@@ -113,7 +113,9 @@ def test_partial_transport_against_pot(equal):
     for epsilon, mass in itertools.product([0.3, 0.03], [0.2, 0.7]):
         limits = PARTIAL | {"capacity": target, "source_capacity": source}
         problem = Problem(cost, source, target, epsilon=epsilon, **limits, totals=[Total(0, exactly=mass)])
-        plan = ot.partial.entropic_partial_wasserstein(source, target, cost, epsilon, mass, 20_000, stopThr=1e-15)
+        plan = ot.partial.entropic_partial_wasserstein(
+            source, target, cost, epsilon, mass, numItermax=20_000, stopThr=1e-15
+        )
         close(solve(problem).plan, plan, 1e-8)
 
 

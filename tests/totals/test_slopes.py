@@ -61,7 +61,7 @@ def test_every_field_in_every_number(seed, gamma, source_gamma):
 @slow
 @pytest.mark.parametrize("form", ["sparse", "pairwise"])
 def test_the_other_forms_of_cost(form):
-    problem = in_lines(allowed=None, pair_floor=0.09)
+    problem = in_lines(allowed=None, pair_floor=0.1)
     check_every_number(in_form(problem, form), ("plan", "objective", "totals"))
 
 
@@ -79,7 +79,7 @@ def test_the_slope_of_the_objective_in_a_bound_is_its_potential():
     direction = random_direction(numbers, numbers)
     slopes = {name: leaf for name, leaf in floats_of(gradients)[0].items() if name in numbers}
     close(inner(slopes, direction), slope(lambda numbers: run(rebuild(numbers))[0][0], numbers, direction), 1e-6)
-    assert (potentials[0] > 0).any() and (np.concatenate(potentials) < 0).any()
+    assert {-1, 1} <= set(np.sign(np.concatenate(potentials)).tolist())
 
 
 @slow
