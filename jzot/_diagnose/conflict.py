@@ -12,7 +12,8 @@ from jzot._diagnose.flow import Network
 from jzot._inputs.arrays import on_host
 from jzot._problem import Problem
 
-_TOLERANCE = 1e-10  # the finest that HiGHS takes
+_TOLERANCE = 1e-7  # HiGHS's own, which is absolute. At a finer one it can go round in circles.
+_USUAL_BOUND = 100
 
 
 class Conflict(NamedTuple):
@@ -29,7 +30,7 @@ class Conflict(NamedTuple):
 class LinearProgram:
     """`least <= matrix @ flow <= most`, with a row for each source, target and group, and `floor <= flow <= capacity`.
 
-    Masses are in a `unit` of about one pair's, and each group's weights are over the largest of them.
+    Masses are in a `unit` that suits HiGHS, and each group's weights are over the largest of them.
     """
 
     def __init__(self, problem: Problem, pairs: Listing, network: Network) -> None:
@@ -50,33 +51,34 @@ class LinearProgram:
 
         least, most = (np.concatenate(each).astype(float) / self.weight for each in zip(*bounds, strict=True))
         sizes = abs(np.r_[least, most])
-        self.unit = float(np.median(known)) if len(known := sizes[(sizes > 0) & (sizes < np.inf)]) else 1.0
+        self.unit = float(np.median(known)) / _USUAL_BOUND if len(known := sizes[(sizes > 0) & (sizes < np.inf)]) else 1.0
         self.least, self.most = least / self.unit, most / self.unit
         has_mass = (on_host(problem.source) != 0)[network.rows] & (on_host(problem.target) != 0)[network.columns]
         floor = 0.0 if problem.pair_floor is None else pairs.pick(on_host(problem.pair_floor)).astype(float)
         self.floor, self.capacity = np.where(has_mass, floor, 0) / self.unit, network.capacity / self.unit
 
-    def nearest(self) -> tuple[np.ndarray, Conflict]:
-        """The flow that keeps the network's own limits and misses the others least, and what holds it back."""
-        rows, count = self.matrix.shape
-        floored, give = np.flatnonzero(self.floor), scipy.sparse.eye_array(rows, format="csc")
-        # The network's own limits hold but for rounding, so giving way there is dear.
-        price = np.where(np.arange(rows) < sum(self.network.shape), 1e3, 1.0)
+    def nearest(self, flow: np.ndarray) -> tuple[np.ndarray, Conflict]:
+        """From a flow within the network's own limits, the one that misses the others least, and what holds it back."""
+        (rows, count), sides, floored = self.matrix.shape, sum(self.network.shape), np.flatnonzero(self.floor)
+        # The network's own limits hold but for rounding, which must not count.
+        sums, own = self.matrix @ (flow / self.unit), np.arange(rows) < sides
+        least, most = np.where(own, np.minimum(self.least, sums), self.least), np.where(own, np.maximum(self.most, sums), self.most)
+        give = scipy.sparse.eye_array(rows, format="csc")[:, sides:]
         columns = scipy.sparse.hstack([self.matrix, -self.matrix[:, floored], give, -give])
-        costs = np.r_[np.zeros(count), np.ones(len(floored)), price, price]
-        lower = np.r_[self.floor, np.zeros(len(floored) + 2 * rows)]
-        upper = np.r_[self.capacity, self.floor[floored], np.full(2 * rows, np.inf)]
-        values, prices = _minimum(costs, columns, self.least, self.most, lower, upper)
+        costs = np.r_[np.zeros(count), np.ones(columns.shape[1] - count)]
+        lower = np.r_[self.floor, np.zeros(columns.shape[1] - count)]
+        upper = np.r_[self.capacity, self.floor[floored], np.full(2 * give.shape[1], np.inf)]
+        values, prices = _minimum(costs, columns, least, most, lower, upper)
         flow, under = values[:count].copy(), values[count : count + len(floored)]
         flow[floored] -= under
 
         sums, of_pairs = self.matrix @ flow, prices @ self.matrix
         counted = abs(prices) > 1e-7
         size = abs(prices) @ (abs(self.matrix) @ flow) + self.floor @ np.maximum(-of_pairs, 0)
-        missed = abs(sums - sums.clip(self.least, self.most))
+        missed = np.where(own, 0, abs(sums - sums.clip(least, most)))
         if missed.sum() + under.sum() <= max(self.network.noise * size, 10 * _TOLERANCE):
             return flow * self.unit, Conflict()
-        sources, targets, *groups = map(np.flatnonzero, np.split(counted & (self.most > -np.inf), self.splits))
+        sources, targets, *groups = map(np.flatnonzero, np.split(counted, self.splits))
         places = np.c_[self.network.rows, self.network.columns]
         full, held = (of_pairs > 1e-7) & (self.capacity < np.inf), (of_pairs < -1e-7) & (self.floor > 0)
         amount = float(missed @ self.weight + under.sum()) * self.unit
@@ -90,14 +92,14 @@ class LinearProgram:
     def forced_zero(self, flow: np.ndarray) -> np.ndarray:
         """A mask of the pairs that are empty in every feasible flow, given one. Each round fills as many as it can."""
         flow, (rows, columns), m = flow / self.unit, (self.network.rows, self.network.columns), self.splits[0]
-        sums, shares = self.matrix @ flow, np.minimum(self.most, np.maximum(self.matrix @ flow, 1))
+        sums, shares = self.matrix @ flow, np.minimum(self.most, np.maximum(self.matrix @ flow, _USUAL_BOUND))
         least, most = np.minimum(self.least, sums), np.maximum(self.most, sums)
         shares /= np.diff(self.matrix.tocsr().indptr).clip(1)
         enough = np.minimum(self.capacity, np.minimum(shares[rows], shares[m + columns])) / 10
         dust = np.maximum(1000 * self.network.noise * enough, 10 * _TOLERANCE).clip(0, enough / 2)
         empty, takes_part = flow <= dust, enough > 0
         while (tried := np.flatnonzero(empty & takes_part)).size:
-            costs = np.r_[np.zeros(len(flow)), -1 / enough[tried].clip(1e-6)]
+            costs = np.r_[np.zeros(len(flow)), -np.ones(len(tried))]
             lower, upper = np.r_[self.floor, np.zeros(len(tried))], np.r_[self.capacity, enough[tried]]
             upper[tried] = np.maximum(upper[tried] - enough[tried], self.floor[tried])
             both = scipy.sparse.hstack([self.matrix, self.matrix[:, tried]])
@@ -119,7 +121,6 @@ def _minimum(costs: Any, matrix: Any, least: Any, most: Any, lower: Any, upper: 
         matrix[equal],
         most[equal],
         np.c_[lower, upper],
-        options={"primal_feasibility_tolerance": _TOLERANCE, "dual_feasibility_tolerance": 1e-9},
     )
     if not result.success:
         raise ArithmeticError(f"HiGHS could not tell whether the totals can be met. {result.message}")

@@ -101,7 +101,7 @@ def diagnose(problem: Problem) -> Diagnosis:
     feasible = not (unplaced.mass or unfilled.mass)
     judge: Network | LinearProgram = network
     if feasible and is_joint(values):
-        flow, conflict = (judge := LinearProgram(values, pairs, network)).nearest()
+        flow, conflict = (judge := LinearProgram(values, pairs, network)).nearest(flow)
         if conflict.missed:
             return _of_conflict(problem, conflict)
     forced_zero = np.c_[network.rows, network.columns][judge.forced_zero(flow)] if feasible else NO_PAIRS
@@ -124,7 +124,7 @@ def forced_to_zero(problem: Problem, pairs: Listing, guess: np.ndarray) -> np.nd
     network = _network(problem, pairs, (Needs.of(problem, "source"), Needs.of(problem, "target")))
     if is_joint(problem):
         program = LinearProgram(problem, pairs, network)
-        flow, conflict = (guess, Conflict()) if program.permits(guess) else program.nearest()
+        flow, conflict = (guess, Conflict()) if program.permits(guess) else program.nearest(network.best_flow())
         return np.zeros(len(flow), bool) if conflict.missed else program.forced_zero(flow)
     flow = guess if network.permits(guess) else network.best_flow()
     return network.forced_zero(flow) & network.permits(flow)

@@ -91,7 +91,7 @@ def run(driver: JointDriver, screened: Verdict, init: Array | None) -> State:
     def reframed(season: Season) -> Season:
         state, temperature, point = season.state, season.temperature, season.state.point
         dual = driver.heated(temperature).dual(None, state)
-        proven = rules_out_every_plan(dual, point, driver.goal.tol, pruned=(state.frames & 1) == 0)
+        proven = rules_out_every_plan(dual, point, driver.goal.tol, state.frames)
         state = state._replace(fault=jnp.where(proven, jnp.maximum(state.fault, int(Status.INFEASIBLE)), state.fault))
         lost = driver.goal.is_lost(state)
         restarts = ((state.phase == Phase.HAND_OVER) | point.drifted) & (season.steps <= _WARM_STEPS) & ~lost

@@ -17,33 +17,40 @@ from jzot._solver.dual.marginal import Marginal
 from jzot._totals.joint import JointDual
 from jzot._totals.loads import weighted_sum
 
+# Prices that are read off a solve are never exact, so a source without a bound would refute them all. If its own price
+# is so many times below the largest, it counts as bounded by so many times what it ships, or the mean source.
+_BOUNDLESS = 1000
 
-def rules_out_every_plan(dual: JointDual, point: Point, tol: Array, pruned: Array) -> Array:
-    """The potentials are taken as prices as they are or, if `pruned`, only the large ones, for a small bottleneck."""
+
+def rules_out_every_plan(dual: JointDual, point: Point, tol: Array, attempt: Array) -> Array:
+    """Three kinds of prices take turns: the potentials, the large ones alone, and their moves in this frame."""
     demand, sweep, rounding = dual.demand, point.sweep, arrays.rounding(point.offset)
-    prices = demand._replace(gamma=jnp.zeros_like(demand.gamma)).permitted(dual.potential(point.offset))
+    pruned, moves = attempt % 3 == 1, attempt % 3 == 2
+    prices = jnp.where(moves, point.offset, dual.potential(point.offset))
+    prices = demand._replace(gamma=jnp.zeros_like(demand.gamma)).permitted(prices)
     largest = jnp.max(abs(prices) * sweep.weight).clip(1)
 
     def scaled(prices: Array, weight: Array | float) -> Array:
         return jnp.where(pruned & (abs(prices) * weight < 0.02 * largest), 0, prices / largest)
 
-    def visit(tile: Tile, row: tuple[Marginal, Array]) -> tuple[None, tuple[Array, Array]]:
-        (source, own), (logs, limits), plays = row, tile.kept, tile.kept[0] > -jnp.inf
-        sums, capped = weighted_sum(dual.spread(tile, prices)), limits.log_capacity < jnp.inf
-        price = -tile.rows.max(jnp.where(plays & ~jnp.asarray(capped), sums, -jnp.inf), -jnp.inf)
+    def visit(tile: Tile, row: tuple[Marginal, Array, Array]) -> tuple[None, tuple[Array, Array]]:
+        (source, own, shipped), (logs, limits) = row, tile.kept
+        plays, capped = logs > -jnp.inf, jnp.asarray(limits.log_capacity < jnp.inf)
+        sums = weighted_sum(dual.spread(tile, prices))
+        # No z may be positive on a pair without a capacity.
+        price = -tile.rows.max(jnp.where(plays & ~capped, sums, -jnp.inf), -jnp.inf)
         if dual.setup.clips_pairs:
-            price = jnp.minimum(price, jnp.where(jnp.where(own > 0, source.least > 0, source.most < jnp.inf), own, 0))
-        # A source without a bound would refute any proof, if that went by more than rounding.
-        price = jnp.where(source.open & ((source.most < jnp.inf) | (abs(price) > rounding)), price, 0)
-        price = jnp.where(source.least > 0, price, jnp.minimum(price, 0))
-        worth, carried = price * jnp.where(price >= 0, source.least, source.most), jnp.zeros_like(logs)
-        z = sums + tile.rows.spread(price)
+            price = jnp.minimum(price, jnp.where(source.most < jnp.inf, own, jnp.maximum(own, 0)))
+        price = jnp.where(source.open & ((source.least > 0) | (price < 0)), price, 0)
+        most = jnp.where((source.most == jnp.inf) & (price > -1 / _BOUNDLESS), _BOUNDLESS * shipped, source.most)
+        worth, z = price * jnp.where(price >= 0, source.least, most), sums + tile.rows.spread(price)
+        carried = jnp.zeros_like(logs)
         for limit, used in ((limits.floor, z < 0), (limits.capacity, (z > 0) & capped)):
             carried += 0 if limit is None else z * jnp.where(plays & used, limit, 0) / limits.unit
         return None, (worth - tile.rows.rough_sum(carried), abs(worth) + tile.rows.rough_sum(abs(carried)))
 
-    prices = scaled(prices, sweep.weight)
-    of_rows, size = dual.tiling.fold(visit, (dual.source, scaled(dual.absorbed + sweep.row_offset, 1)))[1]
+    prices, own = scaled(prices, sweep.weight), scaled(sweep.row_offset + jnp.where(moves, 0, dual.absorbed), 1)
+    of_rows, size = dual.tiling.fold(visit, (dual.source, own, sweep.row_total.clip(sweep.row_total.mean())))[1]
     worth = prices * jnp.where(prices > 0, demand.least, jnp.where(prices < 0, demand.most, 0))
     own_size = jnp.sum(jnp.maximum(abs(worth), abs(prices) * sweep.size))
     margin = jnp.maximum(tol / 4 * jnp.minimum(point.total, EACH_TOTAL * own_size), rounding * (size.sum() + own_size))
