@@ -64,6 +64,7 @@ def test_example(script, tmp_path):
         ("scale.py", "--form=pairwise --sources=200", "200 x 200"),
         ("fitting.py", "--shrink=7", "Largest relative difference"),
         ("charging.py", "--shrink=30", r"\| none \|"),
+        ("panels.py", "--shrink=30 --only=race", r"\| half \|"),
         ("training.py", "--shrink=50 --only=divergence --epsilons=0.5", r"\| epsilon 0.5 std \|.* times"),
         ("training.py", "--shrink=50 --only=sweep", r"\| 512 dimensions \|.* times"),
         (

@@ -51,7 +51,9 @@ class LinearProgram:
 
         least, most = (np.concatenate(each).astype(float) / self.weight for each in zip(*bounds, strict=True))
         sizes = abs(np.r_[least, most])
-        self.unit = float(np.median(known)) / _USUAL_BOUND if len(known := sizes[(sizes > 0) & (sizes < np.inf)]) else 1.0
+        self.unit = (
+            float(np.median(known)) / _USUAL_BOUND if len(known := sizes[(sizes > 0) & (sizes < np.inf)]) else 1.0
+        )
         self.least, self.most = least / self.unit, most / self.unit
         has_mass = (on_host(problem.source) != 0)[network.rows] & (on_host(problem.target) != 0)[network.columns]
         floor = 0.0 if problem.pair_floor is None else pairs.pick(on_host(problem.pair_floor)).astype(float)
@@ -62,7 +64,10 @@ class LinearProgram:
         (rows, count), sides, floored = self.matrix.shape, sum(self.network.shape), np.flatnonzero(self.floor)
         # The network's own limits hold but for rounding, which must not count.
         sums, own = self.matrix @ (flow / self.unit), np.arange(rows) < sides
-        least, most = np.where(own, np.minimum(self.least, sums), self.least), np.where(own, np.maximum(self.most, sums), self.most)
+        least, most = (
+            np.where(own, np.minimum(self.least, sums), self.least),
+            np.where(own, np.maximum(self.most, sums), self.most),
+        )
         give = scipy.sparse.eye_array(rows, format="csc")[:, sides:]
         columns = scipy.sparse.hstack([self.matrix, -self.matrix[:, floored], give, -give])
         costs = np.r_[np.zeros(count), np.ones(columns.shape[1] - count)]

@@ -11,7 +11,7 @@ import workloads
 from differences import unrolled
 from support import FORMS, close, in_form, random_problem
 
-from jzot import Problem, solve
+from jzot import Problem, Total, solve
 
 
 @pytest.mark.parametrize(("form", "n"), [(form, 5) for form in FORMS] + [("dense", 70)])
@@ -95,7 +95,15 @@ def test_several_steps_between_tests_change_nothing():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("limits", [{}, {"pair_capacity": 0.6, "floor": 0.5, "source_gamma": 50}], ids=str)
+@pytest.mark.parametrize(
+    "limits",
+    [
+        {},
+        {"pair_capacity": 0.6, "floor": 0.5, "source_gamma": 50},
+        {"pair_floor": 0.1, "totals": [Total(0, weights=2, floor=1)]},
+    ],
+    ids=["none", "limits", "totals"],
+)
 def test_no_log_or_exp_has_the_default_accuracy(limits, float32):
     """On a TPU that may be 16 bits, at which the solver would stall."""
     problem = random_problem(**limits)
@@ -104,6 +112,6 @@ def test_no_log_or_exp_has_the_default_accuracy(limits, float32):
         solution = solve(problem.replace(cost=cost, target=target))
         return solution.transport_cost + solution.objective
 
-    exported = jax.export.export(jax.jit(jax.value_and_grad(loss, (0, 1))), platforms=["tpu"])
+    exported = jax.export.export(jax.jit(jax.value_and_grad(loss, (0, 1))), platforms=["cuda", "tpu"])
     calls = re.findall(r"stablehlo\.(?:log|exponential|power).*", exported(problem.cost, problem.target).mlir_module())
     assert calls and [call for call in calls if "HIGHEST" not in call] == []

@@ -20,14 +20,21 @@ DEVICES, M, N = 4, 4 * 1013, 7
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("axes", "form"), [("Auto", "dense"), ("Auto", "pairwise"), ("Explicit", "pairwise"), ("Explicit", "limits")]
+    ("axes", "form"),
+    [("Auto", "dense"), ("Auto", "pairwise"), ("Explicit", "pairwise"), ("Explicit", "limits")],
 )
 def test_sharded_rows_stay_sharded(axes, form):
     in_own_process("rows", axes, form)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["mapped", "mapped_with_limits", "mapped_with_one_cost"])
+@pytest.mark.parametrize(("axes", "form"), [("Auto", "dense"), ("Explicit", "pairwise")])
+def test_sharded_rows_under_totals(axes, form):
+    in_own_process("rows", axes, form, "with totals")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["mapped", "mapped_with_limits", "mapped_with_totals", "mapped_with_one_cost"])
 def test_shard_map_with_its_default_checks(case):
     in_own_process(case)
 
@@ -52,7 +59,7 @@ def distance(stretch, x, y):
     return jnp.where(squared < 1.2, stretch * squared, jnp.inf)
 
 
-def rows(axes, form):
+def rows(axes, form, with_totals=False):
     rng = np.random.default_rng(0)
     x, y, source, target = rng.random((M, 2)), rng.random((N, 2)), rng.random(M), rng.random(N)
     given = (
@@ -65,6 +72,9 @@ def rows(axes, form):
         problem = jzot.Problem(cost, source, target, epsilon=0.002, gamma=100)
         if form == "limits":
             problem = problem.replace(pair_capacity=0.4, source_gamma=1 + source, source_floor=source / 2, floor=100)
+        if with_totals:
+            by_rows = jzot.Total((source[:, None] > 0.5).astype(int), weights=y[:, 0], capacity=[150, 9999])
+            problem = problem.replace(totals=[by_rows, jzot.Total(np.arange(N) % 2, floor=1000)], pair_floor=1e-5)
         solution = jzot.solve(problem)
         return solution.objective + solution.transport_cost, (solution.plan @ y, solution.source_potential)
 
@@ -118,10 +128,14 @@ def mapped():
         close(spread(functools.partial(function, run))(batch)[::-1], expected, 1e-7)
 
 
-def mapped_with_limits():
+def mapped_with_totals():
+    mapped_with_limits(pair_floor=1e-4, totals=[jzot.Total(np.arange(260) % 3, capacity=[0.5, 9, 9])])
+
+
+def mapped_with_limits(**others):
     rng = np.random.default_rng(0)
     costs, source, target = rng.random((2 * DEVICES, 6, 260)), rng.random(6), rng.random(260)
-    limits = {"pair_capacity": 0.02, "source_gamma": 3, "source_capacity": 0.9}
+    limits = {"pair_capacity": 0.02, "source_gamma": 3, "source_capacity": 0.9} | others
 
     def loss(cost):
         solution = jzot.solve(jzot.Problem(cost, source, target, epsilon=0.05, gamma=2, **limits), tol=1e-13)

@@ -1,0 +1,191 @@
+"""How the groups, weights and bounds of a `Total` are read, aligned and labelled. Nothing here is solved."""
+
+import dataclasses
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+import xarray as xr
+from support import base, close, inf, nan
+
+from jzot import Pairwise, Problem, Sparse, Total
+
+CARS, HOURS = pd.Index(["van", "bus", "cab"], name="car"), pd.Index([8, 9, 10, 11], name="hour")
+PANELS = pd.Series({"cab": "west", "van": "east", "bus": None})
+PAIRS = Sparse([0, 2, 1, 0], [1, 3, 0, 2], [1.0, 2, 3, 4], (3, 4))
+
+
+def charging(*totals, cost=None):
+    cost = pd.DataFrame(0.0, CARS, HOURS) if cost is None else cost
+    return Problem(cost, pd.Series(1.0, CARS), pd.Series(1.0, HOURS), epsilon=1, gamma=0, totals=totals)
+
+
+@pytest.mark.parametrize(
+    ("total", "count"),
+    [
+        (Total(0, exactly=1), 1),
+        (Total([0, 3, -1], floor=1), 4),
+        (Total([0, 1, 1], capacity=np.ones(5)), 5),
+        (Total([0, 1, 1], capacity=1, count=7), 7),
+        (Total([-1, -1, -1], capacity=1), 1),
+        (Total(np.array([0, 2, 1], np.uint8), capacity=1), 3),
+    ],
+)
+def test_the_count(total, count):
+    assert base(totals=[total]).totals[0].count == count and total.groups.dtype == np.int32
+
+
+def test_no_totals_are_none_and_one_needs_no_list():
+    assert base().totals is None and base(totals=[]).totals is None and base().pair_floor is None
+    assert jax.tree.structure(base(totals=())) == jax.tree.structure(base())
+    problem = base(totals=Total(0, floor=1))
+    assert len(problem.replace(epsilon=2).totals) == 1 and problem.replace(totals=None).totals is None
+    assert dataclasses.replace(problem.totals[0], floor=2).floor == 2
+
+
+@pytest.mark.parametrize(
+    "groups",
+    [
+        ["a", None, "b"],
+        ["a", nan, "b"],
+        [0, None, 1],
+        [0.0, nan, 1.0],
+        [0, -(2**40), 1],
+        pd.Series(["a", pd.NA, "b"], dtype="string"),
+        pd.Series([0, pd.NA, 1], dtype="Int64"),
+        pd.Categorical(["z", None, "a"], categories=["z", "a"]),
+        pd.to_datetime(["2024-01-01", None, "2024-02-01"]),
+    ],
+    ids=range(9),
+)
+def test_a_missing_name_is_no_group(groups):
+    total = Total(groups, capacity=[1, 2])
+    assert total.groups.tolist() == [0, -1, 1] and total.count == 2
+
+
+@pytest.mark.parametrize("kind", [pd.Series, dict])
+def test_bounds_go_by_name_and_groups_by_the_problems_labels(kind):
+    total = Total(
+        PANELS, capacity=kind({"west": 5, "spare": 6, "east": 7}), floor=kind({"east": 1, "west": 2, "spare": 0})
+    )
+    problem = charging(total)
+    (found,) = problem.totals
+    close((found.groups, found.capacity, found.floor), ([[2], [-1], [0]], [5, 6, 7], [2, 0, 1]), 0)
+    for restored in (problem.replace(epsilon=2), pickle.loads(pickle.dumps(problem))):
+        assert restored.labelled(found.capacity, total=0).to_dict() == {"west": 5, "spare": 6, "east": 7}
+    assert Total([101, 7, -1], capacity=kind({7: 1.0, 101: 2.0})).groups.tolist() == [1, 0, -1]
+
+
+def test_bounds_without_names_go_to_the_sorted_ones():
+    assert Total(["b", "a"], capacity=1).groups.tolist() == [1, 0]
+    with pytest.warns(UserWarning, match="sorted names: 'a', 'b'"):
+        Total(["b", "a"], capacity=[1, 2])
+
+
+def test_tables_of_groups_and_weights_are_aligned():
+    weights = pd.DataFrame(np.arange(12.0).reshape(3, 4), CARS, HOURS)
+    groups = (weights % 2).map({0: "even", 1: "odd"}.get)
+    for shuffle in (lambda table: table.iloc[::-1, [2, 0, 1, 3]].T, lambda table: xr.DataArray(table)[::-1].T):
+        (total,) = charging(Total(shuffle(groups), weights=shuffle(weights), floor=0)).totals
+        close((total.groups, total.weights), (weights.to_numpy() % 2, weights.to_numpy()), 0)
+    by_hour = pd.Series([0, 0, 1, 1], HOURS[::-1])
+    assert charging(Total(by_hour, floor=0)).totals[0].groups.tolist() == [1, 1, 0, 0]
+    assert charging(Total(by_hour, floor=0), cost=PAIRS).totals[0].groups.tolist() == [[1, 1, 0, 0]]
+    with pytest.raises(ValueError, match=r"totals\[0\].groups only partly match.*lacks 'bus'"):
+        charging(Total(PANELS.dropna(), floor=0))
+
+
+def test_labels_under_jit():
+    problem = charging(Total(PANELS, capacity=1))
+    inside = jax.jit(lambda x: problem.replace(totals=[Total(PANELS, capacity=x)]).totals[0].groups)(2.0)
+    passed = jax.jit(lambda totals: problem.replace(totals=totals).totals[0].groups)
+    assert inside.tolist() == passed(problem.totals).tolist() == [[0], [-1], [1]]
+    with pytest.warns(UserWarning, match=r"totals\[0\] left its labels behind"):
+        jax.eval_shape(passed, [Total(pd.DataFrame({"panel": PANELS}), capacity=1)])
+
+
+def test_matrices_follow_a_sparse_cost_and_its_successor():
+    groups = scipy.sparse.coo_array(([0, 1], ([0, 2], [1, 3])), (3, 4))
+    weights = np.arange(12.0).reshape(3, 4)
+    problem = charging(Total(groups, weights=weights, floor=0), cost=PAIRS)
+    close((problem.totals[0].groups, problem.totals[0].weights), ([0, 1, -1, -1], [1, 11, 4, 2]), 0)
+    (total,) = problem.replace(epsilon=2).replace(cost=Sparse([2, 1], [3, 1], [0.0, 0], (3, 4))).totals
+    close((total.groups, total.weights), ([1, -1], [11, 5]), 0)
+    (total,) = problem.replace(cost=weights).totals
+    close((total.groups, total.weights), ([[-1, 0, -1, -1], [-1] * 4, [-1, -1, -1, 1]], weights), 0)
+    with pytest.raises(ValueError, match=r"totals\[0\].groups lists a pair twice"):
+        charging(Total(Sparse([0, 0], [1, 1], [0, 1], (3, 4)), floor=0))
+
+
+def test_a_sparse_pair_floor_forbids_nothing():
+    floor = scipy.sparse.coo_array(([0.5], ([2], [3])), (3, 4))
+    problem = Problem(0, np.ones(3), np.ones(4), epsilon=1, gamma=0, pair_floor=floor)
+    close((problem.cost, problem.pair_floor), (np.zeros((3, 4)), floor.toarray()), 0)
+    close(problem.replace(cost=PAIRS, pair_floor=floor).pair_floor, [0, 0.5, 0, 0], 0)
+
+
+def test_labelled_finds_whose_vector_it_is():
+    problem = charging(Total(PANELS, capacity=1), Total(np.arange(3)[:, None], floor=0), Total(0, floor=0))
+    assert problem.labelled(np.array([1.0, 2])).to_dict() == {"east": 1, "west": 2}
+    assert problem.labelled(np.ones(3)).index.equals(CARS) and problem.labelled(np.ones(3), total=1).index[0] == 0
+    whole = problem.labelled((jnp.ones(2), jnp.ones(3), jnp.ones(1)))
+    assert [each.index.tolist() for each in whole] == [["east", "west"], [0, 1, 2], [0]]
+    with pytest.raises(ValueError, match="give side='source' or total=0"):
+        charging(Total(PANELS.fillna("north"), capacity=1)).labelled(np.ones(3))
+    for options, message in (
+        ({"total": 3}, "index of one"),
+        ({"total": 1}, "has 3 groups"),
+        ({"total": 0, "side": "source"}, "one of the two"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            problem.labelled(np.ones(2), **options)
+
+
+@pytest.mark.parametrize(
+    ("total", "cost", "message"),
+    [
+        (Total(0), None, r"totals\[1\] has no bound"),
+        (Total(0, exactly=1, capacity=2), None, r"totals\[1\] has exactly beside a capacity"),
+        (Total([0, 1, 1], floor=0), None, r"totals\[1\].groups has shape \(3,\).*\(m, 1\)"),
+        (Total(0, weights=np.ones((4, 3)), floor=0), None, r"totals\[1\].weights has shape \(4, 3\)"),
+        (Total(0, floor=[0, 0], capacity=[1, 1, inf]), None, r"totals\[1\].capacity has shape \(3,\).*\(2,\)"),
+        (Total(0, floor=[[0]]), None, r"totals\[1\].floor has shape \(1, 1\)"),
+        (Total(0, floor=[]), None, r"totals\[1\] has a count of 0"),
+        (Total(["a"] * 4, floor=0, count=2), None, r"totals\[1\] has a count of 2, but names 1"),
+        (Total([0, 1, 1], floor=0), PAIRS, r"totals\[1\].groups.*needs \(4,\) for one entry per pair"),
+        (Total(np.ones((3, 4), int), floor=0), Pairwise(jnp.add, np.ones(3), np.ones(4)), "a scalar, a column"),
+    ],
+)
+def test_a_total_that_does_not_fit_is_named(total, cost, message):
+    with pytest.raises(ValueError, match=message):
+        charging(Total(0, floor=0), total, cost=cost)
+
+
+@pytest.mark.parametrize(
+    ("build", "error", "message"),
+    [
+        (lambda: Total([True, False], floor=0), TypeError, r"jnp.where\(mask, 0, -1\)"),
+        (lambda: Total([0, 0.5], floor=0), ValueError, r"whole numbers.*groups\[1\] is 0.5"),
+        (lambda: Total(["a", 1], floor=0), TypeError, "mix kinds"),
+        (lambda: Total(PANELS, floor={"east": 1}), ValueError, "the group 'west', but its floor only names 'east'"),
+        (lambda: Total(["a"], floor={"a": 1}, capacity={"a": 1, "b": 2}), ValueError, "only some have 'b'"),
+        (lambda: Total(["a"], floor=pd.Series([1, 2], ["a", "a"])), ValueError, "'a' twice"),
+        (lambda: Total(0, floor=0, count=1.5), TypeError, "count"),
+        (lambda: Total(None, floor=0), TypeError, "groups"),
+        (lambda: base(totals=[(0, 1)]), TypeError, r"totals\[0\] must be a jzot.Total"),
+        (lambda: base(totals={"a": Total(0, floor=0)}), TypeError, "a list of"),
+        (
+            lambda: jax.jit(lambda x: base(totals=[Total(x, floor=0)]))(np.arange(3)),
+            ValueError,
+            "give that Total a count",
+        ),
+        (lambda: jax.jit(lambda x: Total(x, floor=[0]))(np.zeros(3)), TypeError, "must be integers"),
+    ],
+)
+def test_what_cannot_be_read(build, error, message):
+    with pytest.raises(error, match=message):
+        build()
