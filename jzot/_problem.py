@@ -18,7 +18,7 @@ from jzot._inputs.sides import ARGUMENTS
 from jzot._pairwise import Pairwise
 from jzot._sparse import Sparse
 from jzot._tools.pytrees import LABELS, concrete, is_traced, register
-from jzot._total import Total
+from jzot._total import Total, read_totals
 
 if TYPE_CHECKING:
     import pandas as pd  # type: ignore[import-untyped, unused-ignore]
@@ -141,7 +141,7 @@ _AS_GIVEN = "_matrices"
 def _fill(problem: Problem, given: dict[str, Any], changed: Collection[str], earlier: Problem | None = None) -> None:
     """Read the arguments into a new problem. Those that have not `changed` are the fields of an `earlier` one."""
     per_pair.warn_of_filled_zeros(given["cost"])
-    given, known = labels.take_labels(given | {"totals": membership.read_totals(given["totals"])}, earlier, changed)
+    given, known = labels.take_labels(given | {"totals": read_totals(given["totals"])}, earlier, changed)
     totals = given.pop("totals")
     given = {name: value for name, value in given.items() if value is not None or name not in _OPTIONAL}
     masses = {side: arrays.numbers(side, given.pop(side)) for side in ARGUMENTS}

@@ -5,19 +5,13 @@ import operator
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 
+from jzot._arguments.membership import BOUNDS, read_groups, read_weights
 from jzot._inputs import arrays
 from jzot._inputs.arrays import ArrayLike, MatrixLike
-from jzot._inputs.naming import numbered
-from jzot._inputs.sparse_formats import is_sparse_matrix, stored_costs, stored_weights
-from jzot._inputs.tables import Table
-from jzot._sparse import Sparse, exact_values
-from jzot._tools.pytrees import LABELS, altered, is_traced, register
-
-BOUNDS = ("floor", "capacity", "exactly")
-MEMBERSHIP = ("groups", "weights")
+from jzot._sparse import Sparse
+from jzot._tools.pytrees import LABELS, register
 
 
 @register
@@ -66,63 +60,38 @@ class Total:
         exactly: ArrayLike | dict[Any, float] | None = None,
         count: int | None = None,
     ) -> None:
-        categories = getattr(getattr(groups, "dtype", None), "categories", None)
-        of_groups, of_weights = Table.of("groups", groups, numeric=False), Table.of("weights", weights)
-        tables = {"groups": of_groups, "weights": of_weights}
-        members: Any = Sparse(*stored_costs(groups)) if is_sparse_matrix(groups) else groups
-        listed = isinstance(members, Sparse)
-        given = dict(zip(BOUNDS, (floor, capacity, exactly), strict=True))
-        codes, bounds, names = numbered(
-            _listed_groups(members) if listed else of_groups.values if of_groups else groups,
-            {name: bound for name, bound in given.items() if bound is not None},
-            categories,
-        )
-
-        lengths = [len(bound) for bound in bounds.values() if bound.ndim == 1]
-        if count is None and names is not None:
-            count = len(names)
-        elif count is None and lengths:
-            count = lengths[0]
-        elif count is None and not is_traced(codes):
-            count = int(arrays.on_host(codes).max(initial=0)) + 1
-
+        given = zip(BOUNDS, (floor, capacity, exactly), strict=True)
         # What comes from the host stays concrete under `jit`, so that it can be checked and aligned.
         with jax.ensure_compile_time_eval():
-            codes = jax.device_put(codes)
-            fields = vars(self)
-            fields.update(groups=altered(members, values=codes) if listed else codes)
-            fields.update(weights=_weights(of_weights.values if of_weights else weights))
-            fields.update(dict.fromkeys(BOUNDS) | {name: _floats(bound) for name, bound in bounds.items()})
-        axes = {
-            name: table._replace(values=np.zeros(0)) for name, table in tables.items() if table and table.has_labels
-        }
-        fields.update(count=_whole(count), _unaligned=bool(axes))
-        if labels := axes | ({} if names is None else {"names": names}):
-            fields[LABELS] = labels
+            read = read_groups(groups, {name: bound for name, bound in given if bound is not None})
+            weights, weights_axes = read_weights(weights)
+            bounds = {name: arrays.floats(bound, arrays.working_dtype()) for name, bound in read.bounds.items()}
+        labels = {"groups": read.axes, "weights": weights_axes, "names": read.names}
+        vars(self).update(
+            dict.fromkeys(BOUNDS) | bounds,
+            groups=read.groups,
+            weights=weights,
+            count=read.count if count is None else _whole(count),
+            _unaligned=bool(read.axes or weights_axes),
+        )
+        if labels := {name: known for name, known in labels.items() if known is not None}:
+            vars(self)[LABELS] = labels
 
 
-def _listed_groups(matrix: Sparse) -> arrays.Numbers:
-    """A `Sparse` holds floats, and pads with `inf`."""
-    values = exact_values(matrix)
-    if is_traced(values):
-        return jax.numpy.where(values < np.inf, values, -1).astype(np.int32)
-    return np.where((values := arrays.on_host(values)) == np.inf, -1, values)
+def read_totals(totals: Any) -> tuple[Total, ...] | None:
+    """The `totals` of a problem. None and an empty sequence are alike, and one `Total` needs no list."""
+    if totals is None or isinstance(totals, Total):
+        return None if totals is None else (totals,)
+    if isinstance(totals, dict | set | str) or not hasattr(totals, "__iter__"):
+        raise TypeError(f"totals must be a list of jzot.Total, not {type(totals).__name__}.")
+    for index, total in enumerate(totals := tuple(totals)):
+        if not isinstance(total, Total):
+            raise TypeError(f"totals[{index}] must be a jzot.Total, not {type(total).__name__}.")
+    return totals or None
 
 
-def _weights(weights: Any) -> Array | Sparse | None:
-    if is_sparse_matrix(weights):
-        return Sparse(*stored_weights("weights", weights))
-    return weights if weights is None or isinstance(weights, Sparse) else _floats(arrays.numbers("weights", weights))
-
-
-def _floats(array: arrays.Numbers) -> Array:
-    return arrays.floats(array, arrays.working_dtype())
-
-
-def _whole(count: Any) -> int | None:
+def _whole(count: Any) -> int:
     try:
-        return None if count is None else operator.index(count)
+        return operator.index(count)
     except TypeError:
-        raise TypeError(
-            f"The count of a Total must be an integer, and under jit a static one, not {count!r}."
-        ) from None
+        raise TypeError(f"A Total's count must be an integer, and under jit a static one, not {count!r}.") from None

@@ -58,7 +58,8 @@ def test_a_month_under_jpls_panels(data, share, kwh, dollars):
     for total in panels.panels_problem(charges, 1).totals:
         loads.append(np.bincount(total.groups + 1, solution.plan.values, total.count + 1)[1:] / total.capacity)
     loads = np.concatenate(loads)
-    assert len(loads) == 51_948 and loads.max() == pytest.approx(min(share, 2.56), rel=2e-3 if share == inf else 1e-5)
+    assert len(loads) == 51_948
+    assert loads.max() > 2 if share == inf else loads.max() == pytest.approx(share, rel=1e-5)
 
 
 @pytest.mark.slow

@@ -59,7 +59,7 @@ def tariff(slots):
 
 
 def panels_problem(charges, share):
-    """With this share of each rating. There is a total for each level and phase, with a group for each unit and slot."""
+    """With this share of each rating. Each level and phase is a total, with a group for each unit and slot."""
     cars = np.repeat(np.arange(len(charges["kwh"])), charges["end_slot"] - charges["first_slot"])
     slots, n = (
         np.concatenate(list(map(np.arange, charges["first_slot"], charges["end_slot"]))),

@@ -1,34 +1,71 @@
-"""A problem's totals: their groups and weights aligned and laid out like its cost, and the checks of their shapes."""
+"""The groups and weights of totals: read, aligned and laid out like a problem's cost, and checked for their shapes."""
 
 import sys
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jzot._arguments import per_pair
 from jzot._inputs import arrays
 from jzot._inputs.alignment import Alignment
+from jzot._inputs.naming import numbered
+from jzot._inputs.sparse_formats import is_sparse_matrix, stored_costs
 from jzot._inputs.tables import Dimension, Table, in_words
-from jzot._sparse import Sparse
+from jzot._sparse import Sparse, exact_values
 from jzot._tools.pytrees import LABELS, Lost, altered, is_traced
-from jzot._total import BOUNDS, MEMBERSHIP, Total
+
+BOUNDS = ("floor", "capacity", "exactly")
+MEMBERSHIP = ("groups", "weights")
+AnyTotal: TypeAlias = Any  # a `Total`, whose own module comes after this one
 
 
-def read_totals(totals: Any) -> tuple[Total, ...] | None:
-    totals = (totals,) if isinstance(totals, Total) else totals
-    if totals is None:
-        return None
-    if isinstance(totals, dict | set | str) or not hasattr(totals, "__iter__"):
-        raise TypeError(f"totals must be a list of jzot.Total, not {type(totals).__name__}.")
-    for index, total in enumerate(totals := tuple(totals)):
-        if not isinstance(total, Total):
-            raise TypeError(f"totals[{index}] must be a jzot.Total, not {type(total).__name__}.")
-    return totals or None
+class ReadGroups(NamedTuple):
+    groups: Any
+    bounds: dict[str, arrays.Numbers]  # in the order of the groups' numbers
+    names: list[Any] | None
+    count: int | None  # type: ignore[assignment]
+    axes: Table | None
 
 
-def aligned(totals: tuple[Total, ...], known: Alignment, sparse: bool) -> Iterator[Total]:
+def read_groups(groups: Any, bounds: dict[str, Any]) -> ReadGroups:
+    """The count is that of the names, or of a bound's entries, or else of the groups that occur."""
+    matrix = Sparse(*stored_costs(groups)) if is_sparse_matrix(groups) else groups
+    table, categories = (
+        Table.of("groups", groups, numeric=False),
+        getattr(getattr(groups, "dtype", 0), "categories", None),
+    )
+    values = _listed_groups(matrix) if isinstance(matrix, Sparse) else table.values if table else groups
+    codes, bounds, names = numbered(values, bounds, categories)
+    lengths = [len(each) for each in (names, *(bound for bound in bounds.values() if bound.ndim)) if each is not None]
+    count = lengths[0] if lengths else None if is_traced(codes) else int(arrays.on_host(codes).max(initial=0)) + 1
+    groups = altered(matrix, values=_on_device(codes)) if isinstance(matrix, Sparse) else _on_device(codes)
+    return ReadGroups(groups, bounds, names, count, _axes(table))
+
+
+def read_weights(weights: Any) -> tuple[Any, Table | None]:
+    """With their axes, if those have labels."""
+    if weights is None or per_pair.is_sparse(weights):
+        return None if weights is None else per_pair.read_weights("weights", weights), None
+    table = Table.of("weights", weights)
+    values = arrays.numbers("weights", table.values if table else weights)
+    return arrays.floats(values, arrays.working_dtype()), _axes(table)
+
+
+def _listed_groups(matrix: Sparse) -> arrays.Numbers:
+    """A `Sparse` holds floats, and pads with `inf`."""
+    if is_traced(values := exact_values(matrix)):
+        return jnp.where(values < np.inf, values, -1).astype(np.int32)
+    return np.where((values := arrays.on_host(values)) == np.inf, -1, values)
+
+
+def _axes(table: Table | None) -> Table | None:
+    return table._replace(values=np.zeros(0)) if table and table.has_labels else None
+
+
+def aligned(totals: tuple[AnyTotal, ...], known: Alignment, sparse: bool) -> Iterator[AnyTotal]:
     """Each total with its groups and weights in the problem's order. Only the names of its groups stay with it."""
     for index, total in enumerate(totals):
         if not total._unaligned:
@@ -50,12 +87,12 @@ def aligned(totals: tuple[Total, ...], known: Alignment, sparse: bool) -> Iterat
         yield altered(total, **changes)
 
 
-def follows_the_pairs(totals: tuple[Total, ...], cost: Any) -> bool:
+def follows_the_pairs(totals: tuple[AnyTotal, ...], cost: Any) -> bool:
     """Whether the totals only make sense in the cost's layout for as long as the cost keeps its pairs."""
     return isinstance(cost, Sparse) and any(_is_matrix(getattr(total, name)) for total in totals for name in MEMBERSHIP)
 
 
-def laid_out(totals: tuple[Total, ...], cost: Any) -> Iterator[Total]:
+def laid_out(totals: tuple[AnyTotal, ...], cost: Any) -> Iterator[AnyTotal]:
     """With plain arrays for sparse matrices. A row or a column stays one, whatever the cost."""
     for index, total in enumerate(totals):
         changes = {}
@@ -66,7 +103,7 @@ def laid_out(totals: tuple[Total, ...], cost: Any) -> Iterator[Total]:
         yield altered(total, **changes) if changes else total
 
 
-def check_total(name: str, total: Total, cost: Any) -> None:
+def check_total(name: str, total: AnyTotal, cost: Any) -> None:
     """Raise a ValueError unless its bounds make sense together, and all its shapes fit."""
     bounds = {kind: bound for kind in BOUNDS if (bound := getattr(total, kind)) is not None}
     if not bounds:
@@ -88,12 +125,12 @@ def check_total(name: str, total: Total, cost: Any) -> None:
             per_pair.check_membership(f"{name}.{kind}", array, cost)
 
 
-def names_of(total: Total) -> list[Any] | None:
+def names_of(total: AnyTotal) -> list[Any] | None:
     labels = vars(total).get(LABELS, {})
     return None if labels is Lost.LABELS else labels.get("names")
 
 
-def in_group_order(total: Total, name: str, value: Any) -> arrays.Numbers:
+def in_group_order(total: AnyTotal, name: str, value: Any) -> arrays.Numbers:
     """A vector with one entry for each group. If both have names, it goes by them."""
     table, names = Table.of(name, value), names_of(total)
     if table and names is not None and len(table.dimensions) == 1 and table.dimensions[0].labels is not None:
@@ -103,7 +140,7 @@ def in_group_order(total: Total, name: str, value: Any) -> arrays.Numbers:
     return vector
 
 
-def group_name(total: Total, group: int) -> str:
+def group_name(total: AnyTotal, group: int) -> str:
     """As a message writes it."""
     return str(group) if (names := names_of(total)) is None else in_words(names[group])
 

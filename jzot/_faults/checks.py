@@ -9,8 +9,8 @@ from jax import Array
 
 from jzot._arguments.labels import describe, subscript
 from jzot._costs.listing import Listing, stored_size
+from jzot._faults.bounds import check_pair_extras, check_reach, check_totals
 from jzot._faults.survey import ComputedSurvey, StoredSurvey, survey
-from jzot._faults.totals import check_pair_extras, check_reach, check_totals
 from jzot._inputs.arrays import how_many, is_scattered, on_host, refuse, rounding
 from jzot._inputs.sides import ARGUMENTS, Needs, unequal_totals
 from jzot._problem import Problem, is_joint

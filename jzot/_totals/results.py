@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jzot._costs import Entries
 from jzot._costs.tiles import Tile
 from jzot._derivatives.reverse import Rule, reversed_rule
-from jzot._faults.totals import total_ranges
+from jzot._faults.bounds import total_ranges
 from jzot._problem import Problem
 from jzot._solution import Solution, Status
 from jzot._solver.dual.rows import Shift
@@ -19,6 +19,7 @@ from jzot._solver.verdict.screening import screen
 from jzot._solver.verdict.stopping import Goal, Verdict
 from jzot._tools.control import batched_like, choose, nan_if, with_value
 from jzot._tools.progress import Listener, reporter
+from jzot._tools.sharding import varying_like
 from jzot._totals.cooling import JointDriver, run
 from jzot._totals.doubt import guarded_amounts, guarded_prices, prices
 from jzot._totals.loads import Ends, plan_entry
@@ -33,7 +34,7 @@ def solve_jointly(
     problem: Problem, init: tuple | None, tol: Array, max_iter: Array, autodiff: str, guarded: bool, progress: Listener
 ) -> Solution:
     """`init` has the targets' potentials, and a tuple with those of each total."""
-    setup = JointSetup.with_totals(problem)
+    setup = varying_like(JointSetup.with_totals(problem), (problem, init, tol, max_iter))
     start = None if init is None else jnp.concatenate([init[0], *init[1]])
     tol, start = jax.tree.map(lambda value: value.astype(setup.cost.dtype), (tol, start))
     problem, fixed, start, tol = lax.stop_gradient((problem, setup, start, tol))

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
 from jzot._costs.tiles import Tile
 from jzot._solution import Status
@@ -90,20 +89,18 @@ def joint_shift(setup: JointSetup, ending: Ending) -> Shift:
 @joint_shift.defjvp
 def _joint_shift_jvp(primals: tuple[JointSetup, Ending], tangents: tuple[JointSetup, Ending]) -> tuple[Shift, Shift]:
     (setup, ending), here = primals, joint_shift(*primals)
-    fixed, eps, (flat, unravel) = lax.stop_gradient(setup), jnp.finfo(ending.tol.dtype).eps, ravel_pytree(here)
+    fixed, eps = lax.stop_gradient(setup), jnp.finfo(ending.tol.dtype).eps
 
-    # In one vector, since JAX cannot transpose a solve if a part of its right side is known to be 0.
-    def excess(setup: JointSetup, shift: Array) -> Array:
-        return jnp.concatenate(Vicinity(setup, ending, unravel(shift)).excess())
-
-    def solve(_: object, rhs: Array) -> Array:
+    def solve(_: object, rhs: Shift) -> Shift:
         hessian = hessian_at(JointDual(fixed, ending.census, ending.frame), ending.point)
         tolerance = jnp.where(ending.polished, 4 * eps, jnp.clip(ending.tol / 100, 4 * eps, 1e-5))
-        shift, end = hessian.solve_with_rows(unravel(rhs), tolerance)
+        shift, end = hessian.solve_with_rows(rhs, tolerance)
         # A failure must not pass for a derivative, and where there is no optimum there is none.
         failed = ~(end.met | end.flat) | (ending.verdict.status >= Status.INFEASIBLE)
-        return jnp.concatenate(shift) * nan_if(failed, rhs.dtype)
+        return Shift(*(side * nan_if(failed, eps.dtype) for side in shift))
 
-    change = jax.jvp(lambda setup: excess(setup, flat), (setup,), (tangents[0],))[1]
-    _, in_potentials = jax.linearize(lambda shift: excess(setup, shift), flat)
-    return here, unravel(lax.custom_linear_solve(in_potentials, -change, solve, symmetric=True))
+    rows, others = jax.jvp(lambda setup: Vicinity(setup, ending, here).excess(), (setup,), (tangents[0],))[1]
+    _, in_potentials = jax.linearize(lambda shift: Vicinity(setup, ending, shift).excess(), here)
+    # JAX cannot transpose a solve if one part of its right side is known to be 0, so each is tied to the other.
+    rhs = Shift(-jnp.where(True, rows, others.sum()), -jnp.where(True, others, rows.sum()))
+    return here, lax.custom_linear_solve(in_potentials, rhs, solve, symmetric=True)

@@ -74,7 +74,7 @@ def test_bounds_go_by_name_and_groups_by_the_problems_labels(kind):
     )
     problem = charging(total)
     (found,) = problem.totals
-    close((found.groups, found.capacity, found.floor), ([[2], [-1], [0]], [5, 6, 7], [2, 0, 1]), 0)
+    close((found.groups, found.capacity, found.floor), ([[0], [-1], [1]], [7, 5, 6], [1, 2, 0]), 0)
     for restored in (problem.replace(epsilon=2), pickle.loads(pickle.dumps(problem))):
         assert restored.labelled(found.capacity, total=0).to_dict() == {"west": 5, "spare": 6, "east": 7}
     assert Total([101, 7, -1], capacity=kind({7: 1.0, 101: 2.0})).groups.tolist() == [1, 0, -1]

@@ -96,7 +96,7 @@ def test_the_status_agrees_with_the_linear_program(dtype):
     statuses = []
     for seed in range(20):
         arguments = stress.draw("totals_and_all_limits", seed, dtype)
-        total, factor = arguments["totals"][0], dtype(1 + 0.02 * seed)
+        total, factor = arguments["totals"][0], dtype(1 + 0.06 * seed)
         total |= {"floor": total["floor"] * factor, "capacity": total["capacity"] * factor}
         problem = stress.problem_of(arguments)
         statuses.append(int((solution := stress.solve(problem)).status))

@@ -95,7 +95,7 @@ def rows(axes, form, with_totals=False):
         np.prod([int(size) for size in re.findall(r"\d+", shape)])
         for shape in re.findall(r"\[.*?\]", str(exchanges)[1:])
     ]
-    assert N <= max(sizes) <= N * N, exchanges
+    assert N <= max(sizes) <= (M // 16 if with_totals else N * N), sorted(set(sizes))  # groups are summed in lanes
 
 
 def spread(function):
@@ -143,7 +143,7 @@ def mapped_with_limits(**others):
 
     alone, directions = jax.jit(loss), rng.normal(size=costs.shape)
     for cost, direction, gradient, value in zip(costs, directions, *jax.device_get(spread(loss)(costs)), strict=True):
-        close((value, np.vdot(gradient, direction)), (alone(cost), slope(alone, cost, direction, 1e-5)), 1e-7)
+        close((value, np.vdot(gradient, direction)), (alone(cost), slope(alone, cost, direction, 3e-6)), 1e-7)
 
 
 def mapped_with_one_cost():

@@ -17,7 +17,10 @@ from jzot import Problem, Status, Total, solve
 slow = pytest.mark.slow
 PARTIAL = {"gamma": 0, "source_gamma": 0, "capacity": 1, "source_capacity": 1}
 KNOWN = {
-    "pair_floor": (lambda: small(2 * SWAP, [1, 1], [1, 1], epsilon=0.5, gamma=inf, pair_floor=0.2), [[0.8, 0.2], [0.2, 0.8]]),
+    "pair_floor": (
+        lambda: small(2 * SWAP, [1, 1], [1, 1], epsilon=0.5, gamma=inf, pair_floor=0.2),
+        [[0.8, 0.2], [0.2, 0.8]],
+    ),
     "shared capacity": (
         lambda: base(totals=[Total([0, 0, -1], capacity=0.55)]),
         [[0.1543, 0.0457, 0], [0.091, 0.19914, 0.00987], [0, 0.05987, 0.44013]],

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from jzot._arguments.labels import describe, subscript
-from jzot._arguments.membership import group_name
+from jzot._arguments.membership import BOUNDS, group_name
 from jzot._costs.listing import Listing, stored_size
 from jzot._faults.survey import survey
 from jzot._inputs.arrays import how_many, on_host, refuse, rounding
 from jzot._inputs.sides import ARGUMENTS, Needs
 from jzot._problem import Problem
 from jzot._tools.pytrees import altered
-from jzot._total import BOUNDS, Total
+from jzot._total import Total
 
 
 def total_ranges(problem: Problem) -> Iterator[tuple[int, str, Any, str]]:
