@@ -7,6 +7,8 @@ Each row is a charge. The columns, in any order:
   date, departure date   optional: the days of those clock times
   first_slot, end_slot   instead of the times: the slots from the first, up to but not including the end
   kw                     optional: the charger's top rate
+  panel, panel_kw        optional: the panel that its station is wired to, and that panel's rating
+  station                optional: to look those up in a file of stations instead
 """
 
 import argparse
@@ -20,6 +22,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .cells import day_comes_first, decimal_mark, moment, number
+from .site import HEADINGS as SITE_HEADINGS
+from .site import Wiring
 from .table import BadFile, Cell, read_table
 
 ARRIVAL, DEPARTURE = "(arrival|arrive[sd]?|start|plugin|connect(ion)?)", "(departure|departs?|end|plugout|disconnect)"
@@ -32,7 +36,7 @@ HEADINGS = {
     "departure date": DEPARTURE + "(date|day)",
     "first_slot": "firstslot",
     "end_slot": "endslot",
-}
+} | SITE_HEADINGS
 # A longer file is more likely to hold a mistyped date, which would fill the memory with slots.
 MOST_DAYS = 400
 DAY, HOUR = datetime.timedelta(days=1), datetime.timedelta(hours=1)
@@ -46,6 +50,8 @@ class Charges(NamedTuple):
     origin: str
     daily: bool  # whether the times are those of a day that repeats
     ignored: tuple[str, ...] = ()
+    wiring: Wiring | None = None
+    stations: tuple[Cell, ...] = ()
 
 
 def read_charges(
@@ -67,7 +73,7 @@ def read_charges(
     if not columns["kwh"]:
         raise BadFile("it has a header, but no charges.")
 
-    numeric = [cell for name in ("kwh", "kw", "first_slot", "end_slot") for cell in columns.get(name, [])]
+    numeric = [cell for name in ("kwh", "kw", "panel_kw", "first_slot", "end_slot") for cell in columns.get(name, [])]
     mark = {"point": ".", "comma": ","}[decimal] if decimal else decimal_mark(numeric, delimiter)
     # No car takes a thousand kWh, so a mark for thousands there is more likely a slip.
     kwh = np.array([number(cell, mark, "kWh", thousands=bool(decimal)) for cell in columns["kwh"]])
@@ -89,7 +95,11 @@ def read_charges(
     if departure.max() > 24 * MOST_DAYS:
         since = origin if slotted else f"the first arrival, on line {starts[arrival.argmin()].line}"
         raise ends[departure.argmax()].fault(f"which is over {MOST_DAYS} days after {since}.")
-    return Charges(kwh, kw, arrival, departure, origin, daily, tuple(ignored))
+    if "panel_kw" in columns and "panel" not in columns:
+        raise BadFile(f"it has ratings under {columns['panel_kw'][0].heading!r}, but no column that names the panel.")
+    wiring = Wiring.of(columns, mark, bool(decimal)) if "panel" in columns else None
+    stations = tuple(columns.get("station", ()))
+    return Charges(kwh, kw, arrival, departure, origin, daily, tuple(ignored), wiring, stations)
 
 
 def _slot(cell: Cell, mark: str) -> float:
@@ -164,8 +174,9 @@ def main() -> None:
     options = parser.parse_args()
     charges = read_or_exit(options.file, options)
     print(f"{'kWh':>10} {'kW':>10} {'arrival':>10} {'departure':>10}  in hours from {charges.origin}")
-    for row in zip(charges.kwh, charges.kw, charges.arrival, charges.departure, strict=True):
-        print(" ".join(f"{value:10.3f}".replace("nan", "  -") for value in row))
+    panels = charges.wiring.panels if charges.wiring else [None] * len(charges.kwh)
+    for *row, panel in zip(charges.kwh, charges.kw, charges.arrival, charges.departure, panels, strict=True):
+        print(" ".join(f"{value:10.3f}".replace("nan", "  -") for value in row) + (f"  on {panel}" if panel else ""))
 
 
 if __name__ == "__main__":
