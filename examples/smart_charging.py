@@ -190,7 +190,8 @@ def parse_arguments() -> argparse.Namespace:
 
 def read_site(arguments: argparse.Namespace) -> tuple[Charges, dict[str, float]]:
     """The charges, each with its rate and panel, and the panels' ratings."""
-    charges = read_or_exit(arguments.charges, arguments) if arguments.charges else generated_charges(arguments.cars)
+    path, by_station = arguments.charges, bool(arguments.stations)
+    charges = read_or_exit(path, arguments, by_station) if path else generated_charges(arguments.cars)
     if (unrated := np.isnan(charges.kw)).any():
         charger_kw = arguments.charger_kw or 6.6
         print(f"{unrated.sum()} chargers have no rate in the file, and get {charger_kw:g} kW (--charger-kw).")
@@ -199,13 +200,11 @@ def read_site(arguments: argparse.Namespace) -> tuple[Charges, dict[str, float]]
         sys.exit("There is nothing to schedule: every charge has a kwh or a kw of 0.")
     if arguments.stations:
         if charges.wiring or not charges.stations:
-            sys.exit(f"With --stations, {arguments.charges} needs a column for the station, and none for the panel.")
+            sys.exit(f"With --stations, {path} needs a column for the station, and none for the panel.")
         try:
             charges = charges._replace(wiring=read_stations(arguments.stations, charges.stations, arguments.decimal))
         except (BadFile, OSError) as error:
             sys.exit(f"{arguments.stations}: {getattr(error, 'strerror', error)}")
-    elif charges.stations and not charges.wiring:
-        print("The stations have no panels, since no file of them was given (--stations).")
     try:
         return charges, ratings_of(charges.wiring or Wiring([], {}), dict(arguments.panel_kw))
     except ValueError as error:

@@ -17,7 +17,7 @@ import jzot
 
 ROOT = pathlib.Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW_PAGES = "migrating", "training", "scheduling", "derivatives", "statuses", "scale", "choosing"
+SLOW_PAGES = "migrating", "training", "scheduling", "derivatives", "statuses", "scale", "choosing", "totals"
 PUBLIC = [*jzot.__all__, *(f"plot.{name}" for name in jzot.plot.__all__), "Problem.replace", "Problem.labelled"]
 
 
@@ -65,7 +65,7 @@ def test_an_automatic_docstring_does_not_count():
 def test_a_public_name_is_documented_with_its_arguments_or_fields(name):
     value, page = pkgutil.resolve_name(f"jzot:{name}"), (ROOT / "docs" / "api.md").read_text()
     assert written_docstring(value)
-    if inspect.isfunction(value) or name in ("Problem", "Sparse", "Pairwise"):
+    if inspect.isfunction(value) or name in ("Problem", "Sparse", "Pairwise", "Total"):
         listed = re.findall(r"(?:\(|, )\**(\w+)", re.search(rf"`{name}(\(.*?\))`", page)[1])
         assert listed == [argument for argument in inspect.signature(value).parameters if argument != "self"]
     else:

@@ -8,7 +8,7 @@ Each row is a charge. The columns, in any order:
   first_slot, end_slot   instead of the times: the slots from the first, up to but not including the end
   kw                     optional: the charger's top rate
   panel, panel_kw        optional: the panel that its station is wired to, and that panel's rating
-  station                optional: to look those up in a file of stations instead
+  station                instead of those, if a file of stations has them
 """
 
 import argparse
@@ -36,7 +36,9 @@ HEADINGS = {
     "departure date": DEPARTURE + "(date|day)",
     "first_slot": "firstslot",
     "end_slot": "endslot",
-} | SITE_HEADINGS
+    "panel": SITE_HEADINGS["panel"],
+    "panel_kw": SITE_HEADINGS["panel_kw"],
+}
 # A longer file is more likely to hold a mistyped date, which would fill the memory with slots.
 MOST_DAYS = 400
 DAY, HOUR = datetime.timedelta(days=1), datetime.timedelta(hours=1)
@@ -55,10 +57,14 @@ class Charges(NamedTuple):
 
 
 def read_charges(
-    path: pathlib.Path, slot_minutes: float = 5, decimal: str | None = None, dates: str | None = None
+    path: pathlib.Path,
+    slot_minutes: float = 5,
+    decimal: str | None = None,
+    dates: str | None = None,
+    by_station: bool = False,
 ) -> Charges:
     """The charges in a file. Raises `BadFile`, with the line, for anything that is wrong or ambiguous."""
-    columns, ignored, delimiter, header = read_table(path, HEADINGS)
+    columns, ignored, delimiter, header = read_table(path, HEADINGS | (SITE_HEADINGS if by_station else {}))
     slotted = "first_slot" in columns or "end_slot" in columns
     stay = ("first_slot", "end_slot") if slotted else ("arrival", "departure")
     if missing := [name for name in ("kwh", *stay) if name not in columns]:
@@ -157,9 +163,9 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--dates", choices=["day-first", "month-first"], help="for a file whose dates leave it open")
 
 
-def read_or_exit(path: pathlib.Path, options: argparse.Namespace) -> Charges:
+def read_or_exit(path: pathlib.Path, options: argparse.Namespace, by_station: bool = False) -> Charges:
     try:
-        charges = read_charges(path, options.slot_minutes, options.decimal, options.dates)
+        charges = read_charges(path, options.slot_minutes, options.decimal, options.dates, by_station)
     except (BadFile, OSError) as error:
         sys.exit(f"{path}: {getattr(error, 'strerror', error)}")
     if charges.ignored:
