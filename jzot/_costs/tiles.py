@@ -40,9 +40,7 @@ class PartialAxis(Axis):
 
     def spread(self, tree: Any) -> Any:
         # XLA fuses this with what follows, as it does not a gather that fills in.
-        nearest = tree.at[jnp.minimum(self.index, self.size - 1)].get(
-            mode="promise_in_bounds", wrap_negative_indices=False
-        )
+        nearest = Axis(jnp.minimum(self.index, self.size - 1), self.crowded, self.size).spread(tree)
         return jnp.where(self.index < self.size, nearest, 0)
 
     def rough_sum(self, terms: Array) -> Array:
@@ -95,7 +93,7 @@ Visit = Callable[[Tile, Any], tuple[Array | None, Any]]
 class Tiling(NamedTuple):
     cost: Cost
     extras: Any  # a pytree of arrays over the pairs, from `in_layout`
-    kept: Any = None
+    kept: Any = None  # or, for a pairwise cost, the steps that compute it
 
     @property
     def ends(self) -> tuple[Line | Axis, Line | Axis]:
@@ -104,27 +102,23 @@ class Tiling(NamedTuple):
     def keeping(self, compute: Callable[[Tile, Any], Any], per_row: Any = None) -> "Tiling":
         """With `compute(tile, per_row)` as what each tile has `kept`. A stored cost computes that only once."""
         if isinstance(self.cost, PairwiseCost):
-            earlier, before = self.kept or (lambda *_: None, None)
-            return self._replace(
-                kept=(
-                    lambda tile, rows: compute(tile._replace(kept=earlier(tile, rows[0])), rows[1]),
-                    (before, per_row),
-                )
-            )
+            return self._replace(kept=(*(self.kept or ()), (compute, per_row)))
         return self._replace(kept=compute(self._whole(), per_row))
 
     def fold(self, visit: Visit, per_row: Any = None) -> tuple[Any, Any]:
         """`term, outputs = visit(tile, per_row)` for each tile: the sum of the terms, and the outputs of all rows."""
         if not isinstance(self.cost, PairwiseCost):
             return visit(self._whole(), per_row)
-        (down, across), (compute, needs) = _split(self.extras), self.kept or (lambda *_: None, None)
+        (down, across), steps = _split(self.extras), self.kept or ()
 
         def in_block(pair: Pair, real: Array, rows: Any) -> tuple[Any, Any]:
-            pair = pair._replace(cost=jnp.where(real[:, None], pair.cost, jnp.inf))
-            tile = Tile(pair, *self.ends, _joined(rows[0], across))
-            return visit(tile._replace(kept=compute(tile, rows[1])), rows[2])
+            (down, needs, per_row), pair = rows, pair._replace(cost=jnp.where(real[:, None], pair.cost, jnp.inf))
+            tile = Tile(pair, *self.ends, _joined(down, across))
+            for (compute, _), needed in zip(steps, needs, strict=True):
+                tile = tile._replace(kept=compute(tile, needed))
+            return visit(tile, per_row)
 
-        return self.cost.fold(Entries(_itself), in_block, (down, needs, per_row))
+        return self.cost.fold(Entries(_itself), in_block, (down, [needed for _, needed in steps], per_row))
 
     def matrix(self, entries: Any, extras: Any) -> Any:
         """In the form of a plan. The function takes these arrays over the pairs as its last argument."""

@@ -36,7 +36,7 @@ class LinearProgram:
     def __init__(self, problem: Problem, pairs: Listing, network: Network) -> None:
         self.network, count = network, len(network.rows)
         ends = zip((network.rows, network.columns), network.shape, strict=True)
-        blocks = [pairs.incidence(np.broadcast_to(index, count), 1.0, size) for index, size in ends]
+        blocks = [pairs.incidence(index, 1.0, size) for index, size in ends]
         bounds: list[Any] = [network.sources, network.targets]
         for total in problem.totals or ():
             blocks.append(pairs.members(total))
@@ -51,9 +51,8 @@ class LinearProgram:
 
         least, most = (np.concatenate(each).astype(float) / self.weight for each in zip(*bounds, strict=True))
         sizes = abs(np.r_[least, most])
-        self.unit = (
-            float(np.median(known)) / _USUAL_BOUND if len(known := sizes[(sizes > 0) & (sizes < np.inf)]) else 1.0
-        )
+        sizes = sizes[(sizes > 0) & (sizes < np.inf)]
+        self.unit = float(np.percentile(sizes, 25)) / _USUAL_BOUND if sizes.size else 1.0
         self.least, self.most = least / self.unit, most / self.unit
         has_mass = (on_host(problem.source) != 0)[network.rows] & (on_host(problem.target) != 0)[network.columns]
         floor = 0.0 if problem.pair_floor is None else pairs.pick(on_host(problem.pair_floor)).astype(float)
@@ -64,10 +63,8 @@ class LinearProgram:
         (rows, count), sides, floored = self.matrix.shape, sum(self.network.shape), np.flatnonzero(self.floor)
         # The network's own limits hold but for rounding, which must not count.
         sums, own = self.matrix @ (flow / self.unit), np.arange(rows) < sides
-        least, most = (
-            np.where(own, np.minimum(self.least, sums), self.least),
-            np.where(own, np.maximum(self.most, sums), self.most),
-        )
+        least = np.where(own, np.minimum(self.least, sums), self.least)
+        most = np.where(own, np.maximum(self.most, sums), self.most)
         give = scipy.sparse.eye_array(rows, format="csc")[:, sides:]
         columns = scipy.sparse.hstack([self.matrix, -self.matrix[:, floored], give, -give])
         costs = np.r_[np.zeros(count), np.ones(columns.shape[1] - count)]

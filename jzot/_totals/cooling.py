@@ -9,22 +9,24 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jzot._solution import Status
 from jzot._solver.driver import Driver
 from jzot._solver.dual.frame import Absorbed, Frame
+from jzot._solver.dual.marginal import Marginal
 from jzot._solver.dual.rows import Shift
 from jzot._solver.method import Method
 from jzot._solver.state import Phase, Record, State, phase_of
 from jzot._solver.verdict.stopping import Verdict
 from jzot._tools.control import active, choose, once, repeat
-from jzot._tools.precise import log
 from jzot._tools.sharding import varying_like
+from jzot._totals.census import Census
 from jzot._totals.farkas import rules_out_every_plan
 from jzot._totals.joint import LONGEST_OFFSET, JointDual
 from jzot._totals.projected import FIRST_RADIUS, Projected
-from jzot._totals.statement import Census, JointSetup
+from jzot._totals.statement import JointSetup
 
 _COOLING = 4
 _EASY = 8  # the largest exponent of a cost at the first temperature
@@ -42,30 +44,26 @@ class JointDriver(Driver):
         return JointDual(self.setup, self.census, state.frame)
 
     def heated(self, temperature: Array) -> "JointDriver":
-        """The same penalties in the cost's units, except that no gamma falls below 1, which would make it steep."""
-        source, target = (
-            side
-            if side.gamma is None
-            else side._replace(gamma=jnp.maximum(side.gamma / temperature, side.gamma.clip(0, 1)))
-            for side in (self.setup.source, self.setup.target)
-        )
+        def softened(side: Marginal) -> Marginal:
+            """With the same penalty in the cost's units, unless its gamma would fall below 1 and so be steep."""
+            gamma = None if side.gamma is None else jnp.maximum(side.gamma / temperature, jnp.minimum(side.gamma, 1))
+            return side._replace(gamma=gamma)
+
+        setup, sides = self.setup, {"source": softened(self.setup.source), "target": softened(self.setup.target)}
+        setup = dataclasses.replace(setup, **sides, epsilon=setup.epsilon * temperature, prior_power=1 / temperature)
         # What a stage leaves undone along a flat direction is a way that grows with each cooling.
-        settled = jnp.clip(0.1 / temperature, 5e-6, _SETTLED)
-        epsilon, tol = self.setup.epsilon * temperature, jnp.where(temperature > 1, settled, self.goal.tol)
-        setup = dataclasses.replace(
-            self.setup, source=source, target=target, epsilon=epsilon, prior_power=1 / temperature
-        )
-        return dataclasses.replace(self, setup=setup, goal=self.goal._replace(tol=tol))
+        settled = jnp.where(temperature > 1, jnp.clip(0.1 / temperature, 5e-6, _SETTLED), 0)
+        return dataclasses.replace(self, setup=setup, goal=self.goal._replace(tol=jnp.maximum(self.goal.tol, settled)))
 
     def hottest(self) -> Array:
         """Costs beyond the dtype's reach stand for forbidden pairs, and would only leave huge potentials behind."""
-        eps, sides = jnp.finfo(self.setup.unit.dtype).eps, (self.setup.source, self.setup.target)
-        gamma = jnp.maximum(
-            *(jnp.max(jnp.where(side.open, side.finite_gamma, jnp.zeros_like(side.mass))) for side in sides)
-        )
-        needed = jnp.maximum(jnp.minimum(self.census.steepness / _EASY, eps**-0.55), jnp.minimum(gamma, 1 / eps))
-        stages = jnp.ceil(log(jnp.fmax(needed, 1)) / log(jnp.asarray(_COOLING, eps.dtype)))
-        return jnp.ldexp(jnp.ones_like(needed), 2 * stages.astype(jnp.int32))
+        eps = jnp.finfo(self.setup.unit.dtype).eps
+        needed = jnp.minimum(self.census.steepness / _EASY, eps**-0.55)
+        for side in (self.setup.source, self.setup.target):
+            gamma = jnp.where(side.open, side.finite_gamma, jnp.zeros_like(side.mass))
+            needed = jnp.fmax(needed, jnp.minimum(gamma.max(), 1 / eps))
+        temperatures = jnp.asarray(float(_COOLING) ** np.arange(28), eps.dtype)
+        return jnp.where(temperatures < needed, jnp.inf, temperatures).min()
 
 
 class Season(NamedTuple):
@@ -115,17 +113,13 @@ def run(driver: JointDriver, screened: Verdict, init: Array | None) -> State:
     census, none = driver.census, jnp.int32(0)
     zeros = Shift(jnp.zeros_like(driver.setup.source.mass), jnp.zeros_like(census.weight))
     dual = JointDual(driver.setup, census, _frame(*zeros))
-    frame = _frame(
-        zeros.source, zeros.target if init is None else dual.demand.permitted(jnp.where(jnp.isinf(init), 0, init))
-    )
-    phase = phase_of((screened.void, Phase.VOID), otherwise=Phase.START)
-    state = State(
-        phase, frame, none, zeros.target, dual.blank(), none, Record.empty(zeros.target, none), screened.status
-    )
+    start = zeros.target if init is None else dual.demand.permitted(jnp.where(jnp.isinf(init), 0, init))
+    phase, record = phase_of((screened.void, Phase.VOID), otherwise=Phase.START), Record.empty(zeros.target, none)
+    state = State(phase, _frame(zeros.source, start), none, zeros.target, dual.blank(), none, record, screened.status)
     cold = jnp.array(init is None) & ~driver.goal.is_lost(state)
     steps = unlimited if init is None else jnp.int32(_WARM_STEPS)
-    start = Season(state, jnp.where(cold, hottest, 1), zeros, jnp.full_like(hottest, FIRST_RADIUS), steps)
-    return repeat(lambda season: season.state.running, in_one_frame, varying_like(start, (driver, init))).state
+    first = Season(state, jnp.where(cold, hottest, 1), zeros, jnp.full_like(hottest, FIRST_RADIUS), steps)
+    return repeat(lambda season: season.state.running, in_one_frame, varying_like(first, (driver, init))).state
 
 
 def _frame(source: Array, target: Array) -> Frame:

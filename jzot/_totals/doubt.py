@@ -24,6 +24,7 @@ from jzot._solver.dual.rows import Shift
 from jzot._solver.state import NO_STATUS, Phase, Record, State, phase_of
 from jzot._solver.verdict.stopping import Goal
 from jzot._tools.control import choose
+from jzot._tools.precise import log
 from jzot._tools.progress import Listener
 from jzot._tools.sharding import varying_like
 from jzot._totals.cooling import JointDriver
@@ -74,17 +75,10 @@ def _uncertain(dual: JointDual, point: Point) -> Shift:
 
 def _grains(dual: JointDual, point: Point, hessian: Hessian) -> tuple[Shift, Array]:
     """What they add to the rows and to the sums; and the rows that cannot take any back, as their pairs underflow."""
-    sweep, eps, rng, targets = (
-        point.sweep,
-        jnp.finfo(point.offset.dtype).eps,
-        np.random.default_rng(0),
-        dual.setup.slices[0],
-    )
-    source = dual.source.pinned(dual.absorbed + sweep.row_offset, dual.log_row_totals(sweep))
+    sweep, eps, targets = point.sweep, jnp.finfo(point.offset.dtype).eps, dual.setup.slices[0]
+    source, m = dual.pinned_source(sweep), len(sweep.row_total)
     # Some errors of rounding are random, and some are common to all.
-    of_rows, of_others = (
-        jnp.asarray(rng.normal(0.5, 1, len(each)), eps.dtype) for each in (sweep.row_total, sweep.size)
-    )
+    of_rows, of_others = np.split(np.random.default_rng(0).normal(0.5, 1, m + len(sweep.size)).astype(eps.dtype), [m])
 
     def visit(tile: Tile, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
         row_offset, total, factor = row
@@ -143,15 +137,14 @@ def prices(setup: JointSetup, ending: Ending) -> Shift:
     """The potentials in the cost's units. With both marginals exact, the targets' have a mean of 0."""
     near, targets = Vicinity(setup, ending, joint_shift(setup, ending)), setup.slices[0]
     bases = -ending.frame.source.base, ending.frame.target.base
-    offsets = near.offsets.source + jnp.log(setup.unit), near.offsets.target
+    offsets = near.offsets.source + log(setup.unit), near.offsets.target
     shares = jnp.where(ending.census.open[targets], setup.target.mass, 0)
     shares = jnp.where(setup.source.all_exact & setup.target.all_exact, shares / shares.sum().clip(1e-30), 0)
     level = jnp.sum(shares * (bases[1] + setup.epsilon * offsets[1])[targets])
     levels = level, jnp.zeros_like(offsets[1]).at[targets].set(-level)
-    parts = zip(near.moving, bases, levels, offsets, strict=True)
-    return Shift(
-        *(jnp.where(moves, (base + level) + setup.epsilon * offset, 0) for moves, base, level, offset in parts)
-    )
+    # A large level can cancel large bases. Taken first, that loses no digits.
+    whole = jax.tree.map(lambda base, level, offset: (base + level) + setup.epsilon * offset, bases, levels, offsets)
+    return Shift(*(jnp.where(moves, each, 0) for moves, each in zip(near.moving, whole, strict=True)))
 
 
 guarded_prices = jax.custom_jvp(prices)
@@ -161,6 +154,5 @@ guarded_prices = jax.custom_jvp(prices)
 def _guarded_prices_jvp(primals: tuple[JointSetup, Ending], tangents: tuple[JointSetup, Ending]) -> tuple[Shift, Shift]:
     setup, ending = primals[0], refined(*primals)
     _, change = jax.jvp(lambda setup: prices(setup, ending), (setup,), (tangents[0],))
-    return guarded_prices(*primals), Shift(
-        *(nan_where(*side, "cotangent") for side in zip(change, ending.uncertain, strict=True))
-    )
+    voided = map(functools.partial(nan_where, zeros="cotangent"), change, ending.uncertain)
+    return guarded_prices(*primals), Shift(*voided)

@@ -1,7 +1,7 @@
 """The joint dual's second derivative, and systems with it.
 
 Totals can repeat what other limits say, so the matrix is often singular, and rounding makes such a system inconsistent.
-Conjugate gradients would diverge on it. Conjugate residuals (Stiefel, 1955) end at its least-squares solution.
+Conjugate gradients would diverge on it. Conjugate residuals end at its least-squares solution.
 """
 
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jzot._costs.tiles import Tile
+from jzot._costs.tiles import Grouping, Tile
 from jzot._solver.dual.function import Point
 from jzot._solver.dual.rows import Shift
 from jzot._tools.control import repeat
@@ -47,33 +47,33 @@ class Hessian:
             logs, limits = dual.logs(tile, point.offset, row_offset), tile.kept[1]
             if softness is None or not dual.setup.clips_pairs:
                 return limits.free(logs)
-            return (
-                limits.free(logs) + softness * limits.held(logs)[1] / limits.unit / (1 + abs(limits.beyond(logs))) ** 2
-            )
+            held = limits.held(logs)[1] / limits.unit
+            return limits.free(logs) + softness * held / (1 + abs(limits.beyond(logs))) ** 2
 
         def diagonal(tile: Tile, row: tuple[Array, Array]) -> tuple[Array, Array]:
-            firmness = row[0] * tile.rows.sum(tile.kept) + row[1]
-            counts = firmness > limits.tiny**0.9
-            give = jnp.where(counts, row[0] / jnp.where(counts, firmness, 1), 0)
+            pull, own = row
+            firmness = pull * tile.rows.sum(tile.kept) + own
+            give = pull / jnp.where(firmness > info.tiny**0.9, firmness, jnp.inf)
             return dual.setup.per_family(tile, lambda family: _diagonal(family, tile, give)), give
 
-        limits, sweep = jnp.finfo(point.offset.dtype), point.sweep
-        source = dual.source.pinned(dual.absorbed + sweep.row_offset, dual.log_row_totals(sweep))
+        info, sweep = jnp.finfo(point.offset.dtype), point.sweep
+        source = dual.pinned_source(sweep)
         self.dual, self.tiling = dual, dual.tiling.keeping(curvature, sweep.row_offset)
-        pull = jnp.where(source.open, source.pull, 0).astype(limits.dtype)
+        pull = jnp.where(source.open, source.pull, 0).astype(info.dtype)
         # `give` is how far a row's potential moves for each unit of mass that is pushed on it.
         (gross, net), self.give = self.tiling.fold(diagonal, (pull, source.slack * sweep.row_total))
         self.stiffness, self.gross = jnp.where(moving, stiffness, 0), jnp.where(moving, gross, 0)
-        scale = jnp.maximum(net, limits.eps**0.5 * gross) + stiffness
-        self.moving = moving & (scale > limits.tiny**0.9)
+        # The preconditioner. Near a permutation, the rows undo nearly all of the gross curvature.
+        scale = jnp.maximum(net, info.eps**0.5 * gross) + stiffness
+        self.moving = moving & (scale > info.tiny**0.9)
         self.scale = jnp.where(self.moving, scale, 1)
 
     def answer(self, move: Array, push: Array | None = None) -> tuple[Array, Array]:
         """How the sums change with a move, once the rows have answered it and any mass pushed on them; and the rows."""
 
         def visit(tile: Tile, row: tuple[Array, Array | None]) -> tuple[Array, Array]:
-            moved = weighted_sum(self.dual.spread(tile, move))
-            rows = row[0] * ((0 if row[1] is None else row[1]) - tile.rows.rough_sum(tile.kept * moved))
+            (give, push), moved = row, weighted_sum(self.dual.spread(tile, move))
+            rows = give * ((0 if push is None else push) - tile.rows.rough_sum(tile.kept * moved))
             change = tile.kept * (moved + tile.rows.spread(rows))
             return self.dual.sums(tile, change), rows
 
@@ -103,7 +103,7 @@ def _diagonal(family: Family, tile: Tile, give: Array) -> list[Array]:
     """Before and after the rows' answer. The second is an estimate where a group has several pairs of a row."""
     terms = family.weighed(tile.kept)
     gross = family.grouping.rough_sum(family.weighed(terms))
-    together = family.grouping.within_rows(terms) if family.entries.start else terms
+    together = family.grouping.within_rows(terms) if isinstance(family.grouping, Grouping) else terms
     return [gross, gross - family.grouping.rough_sum(together * tile.rows.spread(give) * together)]
 
 
@@ -131,7 +131,6 @@ def _conjugate_residuals(
         return Solved(move, rest, direction, image, curvature, sweeps, squared <= goal, flat, running)
 
     zeros, met = jnp.zeros_like(first), squared <= goal
-    start = Solved(
-        zeros, first, zeros, zeros, squared + 1, jnp.int32(0), met, jnp.array(False), ~met & (max_sweeps > 0)
-    )
+    flags = met, jnp.array(False), ~met & (max_sweeps > 0)
+    start = Solved(zeros, first, zeros, zeros, jnp.ones_like(squared), jnp.int32(0), *flags)
     return repeat(lambda state: state.running, advance, varying_like(start, (first, scale)))

@@ -14,10 +14,11 @@ from jzot._solver.dual.frame import Frame, scaling_range
 from jzot._solver.dual.function import DRIFTED, EACH_TOTAL, IMPRECISE, Point
 from jzot._solver.dual.marginal import Marginal
 from jzot._tools.precise import exp, log
+from jzot._totals.census import Census, in_play
 from jzot._totals.demand import Piece
 from jzot._totals.filling import row_offsets
 from jzot._totals.loads import Limits, Spread, log_kernel, weighted_sum
-from jzot._totals.statement import Census, Family, JointSetup
+from jzot._totals.statement import Family, JointSetup
 
 LONGEST_OFFSET = 12.0  # several of them add up in one exponent, whose rounding must stay below `tol`
 
@@ -37,11 +38,13 @@ class JointDual:
         self.source, self.demand = setup.by_source._replace(open=census.sources), setup.demand(census.open)
         self.absorbed = log(setup.unit) - frame.source.base / setup.epsilon
         self.base = frame.target.base / setup.epsilon
+        # Each tile keeps its exponents at the frame's potentials, and its limits.
         self.tiling = setup.tiling.keeping(self._kernel, (census.sources, frame.source.base))
 
     def _kernel(self, tile: Tile, row: tuple[Array, Array]) -> tuple[Array, Limits]:
         bases = [(-tile.rows.spread(row[1]), None), *self.spread(tile, self.frame.target.base)]
-        logs = log_kernel(self.setup.scales, tile.pair, self.census.plays(self.setup, tile, row[0]), bases)
+        plays = in_play(self.setup, tile, row[0], self.census.open, self.census.shut)
+        logs = log_kernel(self.setup.scales, tile.pair, plays, bases)
         return logs, Limits.of(tile.extras.floor, tile.pair.capacity, self.setup.unit)
 
     def spread(self, tile: Tile, vector: Array) -> Spread:
@@ -67,9 +70,8 @@ class JointDual:
             mass = limits.mass(logs + tile.rows.spread(row_offset))
             return self.setup.per_family(tile, lambda each: _moments(each, mass)), (row_offset, tile.rows.sum(mass))
 
-        (sums, size, squares), (row_offset, row_total) = self.tiling.fold(
-            visit, (self.source, self.absorbed, nearby.sweep.row_offset)
-        )
+        rows = self.source, self.absorbed, nearby.sweep.row_offset
+        (sums, size, squares), (row_offset, row_total) = self.tiling.fold(visit, rows)
         known = jnp.minimum(size, squares) > jnp.finfo(size.dtype).tiny ** 0.9
         weight = jnp.where(known, squares / jnp.where(known, size, 1), self.census.weight)
         return self._judged(offset, sums, Pass(row_offset, row_total, size, weight)), 0
@@ -88,6 +90,9 @@ class JointDual:
     def log_row_totals(self, sweep: Pass) -> Array:
         return log(sweep.row_total.clip(jnp.finfo(sweep.row_total.dtype).tiny))
 
+    def pinned_source(self, sweep: Pass) -> Marginal:
+        return self.source.pinned(self.absorbed + sweep.row_offset, self.log_row_totals(sweep))
+
     def _judged(self, offset: Array, sums: Array, sweep: Pass) -> Point:
         limits, potential, piece = jnp.finfo(offset.dtype), self.potential(offset), self.piece(offset, sums)
         demand, total = self.demand.on(piece, potential, sums), sweep.row_total.sum().clip(limits.tiny)
@@ -100,15 +105,14 @@ class JointDual:
         asked = exp(jnp.minimum(self.source.log_demand(row_potential, log_rows), 2.5 * scaling_range(limits.dtype)))
         missed = jnp.sum(abs(sums - demand) / sweep.weight) + jnp.sum(abs(sweep.row_total - asked))
         residual = missed / total + limits.eps
-        error = jnp.maximum(
-            residual, jnp.maximum(worst, self.source.miss(row_potential, log_rows).max()) * 1.1 / EACH_TOTAL
-        )
+        worst = jnp.maximum(worst, self.source.miss(row_potential, log_rows).max())
+        error = jnp.maximum(residual, worst * (1.1 / EACH_TOTAL))
 
         # Under a small gamma, the demand needs more of an offset's digits than the plan does.
         steep = piece.soft & (abs(offset) > jnp.maximum(LONGEST_OFFSET * self.demand.gamma, 2 * abs(potential)))
         imprecise = jnp.any(steep | (abs(offset) * sweep.weight > LONGEST_OFFSET))
         imprecise |= jnp.any(abs(sweep.row_offset) > LONGEST_OFFSET)
-        drifted = ~(total < exp(jnp.asarray(2 * scaling_range(limits.dtype) - 1, limits.dtype))) | jnp.isnan(error)
+        drifted = ~(log(total) < 2 * scaling_range(limits.dtype) - 1) | jnp.isnan(error)
         strain = jnp.where(drifted, DRIFTED, IMPRECISE * imprecise.astype(limits.dtype))
         log_sums = log(abs(sums).clip(limits.tiny))
         return Point(offset, sweep, log_sums, sums, demand, total, jnp.zeros_like(total), residual, error, strain)

@@ -35,7 +35,7 @@ def log_kernel(scales: Any, pair: Pair, plays: Array, bases: Spread) -> Array:
     error = jnp.zeros((), total.dtype)
     for term, weights in bases:
         if weights is not None:
-            # The product of two halves is exact (Dekker, 1971), whether or not a compiler fuses it with a sum.
+            # The product of two halves is exact, whether or not a compiler fuses it with a sum.
             head, weight = _upper_half(term), _upper_half(weights)
             term, error = weight * head, error + weight * (term - head) + (weights - weight) * term
         kept = (new := total + term) - total
@@ -70,7 +70,8 @@ class Limits(NamedTuple):
     def beyond(self, logs: Array) -> Array:
         """How far each exponent is above its capacity or, if negative, below its floor."""
         finite = jnp.where(logs > -jnp.inf, logs, 0)
-        return jnp.where(logs > -jnp.inf, finite - jnp.clip(finite, self.log_floor, self.log_capacity), 0)
+        within = jnp.where(finite < self.log_floor, self.log_floor, jnp.minimum(finite, self.log_capacity))
+        return jnp.where(logs > -jnp.inf, finite - within, 0)
 
     def held(self, logs: Array) -> tuple[Array, Array]:
         """Which pairs a limit holds, and what those carry, in the user's unit."""

@@ -1,7 +1,7 @@
 """Newton's method on the joint dual, with each potential kept to the piece of its demand that it is on.
 
 Each entry is damped by what it lacks, so that it moves about as far as the trust radius at most, or to the end of its
-piece if that is nearer (Coleman and Li, 1996). Of two groups that say nearly the same, the looser thus lets go.
+piece if that is nearer. Of two groups that say nearly the same, the looser thus lets go.
 """
 
 import dataclasses
@@ -64,7 +64,7 @@ class Projected(Method):
         return phase_of((rejected, Phase.RETREAT), (gives_up, Phase.HAND_OVER), otherwise=Phase.DESCEND)
 
     def propose(self, turn: Turn, course: Course) -> tuple[Array, Course, Array]:
-        state, point, eps = turn.state, turn.state.point, jnp.finfo(course.radius.dtype).eps
+        state, point = turn.state, turn.state.point
         retreats, advances = state.phase == Phase.RETREAT, state.phase == Phase.DESCEND
         budget = turn.goal.max_iter - state.iterations
         # The last sweep of the budget goes back to the start, so that the solve ends on a point that holds.
@@ -73,25 +73,23 @@ class Projected(Method):
             fraction=jnp.where(gives_way, 0, course.fraction * _RETREAT), retreats=course.retreats + 1
         )
 
-        length = jnp.max(abs(point.offset - course.path.start) * point.sweep.weight)
-        less = jnp.minimum(course.radius * jnp.maximum(course.fraction, 0.1), jnp.maximum(FIRST_RADIUS, 8 * length))
-        radius = jnp.where(course.retreats > 0, less, course.radius * jnp.where(course.retreats == 0, 2, 1))
-        radius = radius.clip(eps, 1 / eps)
-        sweeps = jnp.minimum(budget - 2, _MOST_SWEEPS)
+        radius = _revised_radius(course, point)
+        sweeps = jnp.where(advances, jnp.minimum(budget - 2, _MOST_SWEEPS), 0)
         # A step that failed may have counted on entries that could not follow it. They sit out the next.
         last = course.path
         blocked = (course.retreats > 1) & (point.offset == jnp.where(last.move > 0, last.highest, last.lowest))
         path = when(advances, lambda _: _newton_path(turn.dual, point, blocked, radius, turn.goal.tol, sweeps), last)
-        onward = Course(
-            path,
-            jnp.ones_like(radius),
-            advances.astype(jnp.int32) - 1,
-            radius,
-            course.steps - advances.astype(jnp.int32),
-        )
-        course = choose(retreats, shorter, onward)
+        taken = advances.astype(jnp.int32)
+        course = choose(retreats, shorter, Course(path, jnp.ones_like(radius), taken - 1, radius, course.steps - taken))
         offset = jnp.clip(path.start + course.fraction * path.move, path.lowest, path.highest)
         return offset, course, jnp.where(advances, path.sweeps, 0)
+
+
+def _revised_radius(course: Course, point: Point) -> Array:
+    length, eps = jnp.max(abs(point.offset - course.path.start) * point.sweep.weight), jnp.finfo(point.error.dtype).eps
+    less = jnp.minimum(course.radius * jnp.maximum(course.fraction, 0.1), jnp.maximum(FIRST_RADIUS, 8 * length))
+    more = course.radius * jnp.where(course.retreats == 0, 2, 1)
+    return jnp.where(course.retreats > 0, less, more).clip(eps, 1 / eps)
 
 
 def _linearised(dual: Any, point: Point) -> tuple[Array, Array]:
@@ -107,6 +105,7 @@ def _newton_path(dual: Any, point: Point, blocked: Array, radius: Array, tol: Ar
     heeded = jnp.where((point.residual <= tol) & (abs(lack) < EACH_TOTAL * tol / 10 * sweep.size), 0, lack)
     room = jnp.where(lack > 0, highest - offset, offset - lowest)
     damping = abs(heeded) * sweep.weight / jnp.clip(room * sweep.weight, eps, radius)
+    # Limits that repeat each other agree only to rounding, and the potentials must not run off after the rest.
     ridge = 16 * eps * sweep.size * sweep.weight
     softness = 0.2 * jnp.minimum(1, 10 * jnp.sqrt(point.error))
     hessian = Hessian(dual, point, piece.moving & ~blocked, stiffness + damping + ridge, softness)

@@ -1,7 +1,6 @@
 """A whole solve of a problem with totals: its verdict before any step, the loop, and the fields of its `Solution`."""
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
@@ -11,20 +10,19 @@ from jax.tree_util import Partial
 from jzot._costs import Entries
 from jzot._costs.tiles import Tile
 from jzot._derivatives.reverse import Rule, reversed_rule
-from jzot._faults.bounds import total_ranges
 from jzot._problem import Problem
 from jzot._solution import Solution, Status
 from jzot._solver.dual.rows import Shift
-from jzot._solver.verdict.screening import screen
-from jzot._solver.verdict.stopping import Goal, Verdict
-from jzot._tools.control import batched_like, choose, nan_if, with_value
+from jzot._solver.verdict.stopping import Goal
+from jzot._tools.control import batched_like, nan_if, with_value
 from jzot._tools.progress import Listener, reporter
 from jzot._tools.sharding import varying_like
+from jzot._totals.census import take_census
 from jzot._totals.cooling import JointDriver, run
 from jzot._totals.doubt import guarded_amounts, guarded_prices, prices
 from jzot._totals.loads import Ends, plan_entry
 from jzot._totals.sensitivity import Ending, Vicinity, joint_shift
-from jzot._totals.statement import Census, JointSetup, take_census
+from jzot._totals.statement import JointSetup
 
 _RULES: tuple[Rule, ...] = joint_shift, guarded_prices, prices
 _REVERSED = {rule: reversed_rule(rule) for rule in _RULES}
@@ -38,7 +36,7 @@ def solve_jointly(
     start = None if init is None else jnp.concatenate([init[0], *init[1]])
     tol, start = jax.tree.map(lambda value: value.astype(setup.cost.dtype), (tol, start))
     problem, fixed, start, tol = lax.stop_gradient((problem, setup, start, tol))
-    census, screened = _screened(problem, fixed, start)
+    census, screened = take_census(problem, fixed, start)
     driver = JointDriver(problem, fixed, Goal(tol, max_iter), progress, census)
     state = run(driver, screened, start)
     reporter("solve", progress.value, tol)(state.iterations, state.point.residual, finished=True)
@@ -54,15 +52,6 @@ def solve_jointly(
     rules: list[Rule] = [joint_shift, guarded_prices if guarded else prices]
     shift, potentials = ((_REVERSED[rule] if autodiff == "reverse" else rule)(setup, ending) for rule in rules)
     return _solution(setup, ending, shift, potentials, state.iterations)
-
-
-def _screened(problem: Problem, setup: JointSetup, init: Array | None) -> tuple[Census, Verdict]:
-    verdict, (census, of_pairs) = screen(problem, setup, None), take_census(setup)
-    checks = [good for *_, good, _ in total_ranges(problem)] + ([] if init is None else [~jnp.isnan(init)])
-    checks += [] if init is None else [init[setup.slices[0]] < jnp.inf]
-    valid = functools.reduce(jnp.logical_and, map(jnp.all, checks), verdict.status != Status.INVALID_INPUT)
-    status, void = choose(of_pairs.void, of_pairs, verdict)
-    return census, Verdict(jnp.where(valid, status, Status.INVALID_INPUT).astype(jnp.int32), void | ~valid)
 
 
 def _solution(setup: JointSetup, ending: Ending, shift: Shift, potentials: Shift, iterations: Array) -> Solution:

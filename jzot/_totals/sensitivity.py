@@ -19,10 +19,11 @@ from jzot._solver.dual.rows import Shift
 from jzot._solver.verdict.stopping import Verdict
 from jzot._tools.control import filled, nan_if
 from jzot._tools.precise import exp
+from jzot._totals.census import Census
 from jzot._totals.demand import Piece
 from jzot._totals.hessian import Hessian
 from jzot._totals.joint import JointDual
-from jzot._totals.statement import Census, JointSetup
+from jzot._totals.statement import JointSetup
 
 
 class Ending(NamedTuple):
