@@ -49,8 +49,8 @@ class JointDriver(Driver):
             gamma = None if side.gamma is None else jnp.maximum(side.gamma / temperature, jnp.minimum(side.gamma, 1))
             return side._replace(gamma=gamma)
 
-        setup, sides = self.setup, {"source": softened(self.setup.source), "target": softened(self.setup.target)}
-        setup = dataclasses.replace(setup, **sides, epsilon=setup.epsilon * temperature, prior_power=1 / temperature)
+        setup = dataclasses.replace(self.setup, source=softened(self.setup.source), target=softened(self.setup.target))
+        setup = dataclasses.replace(setup, epsilon=setup.epsilon * temperature, prior_power=1 / temperature)
         # What a stage leaves undone along a flat direction is a way that grows with each cooling.
         settled = jnp.where(temperature > 1, jnp.clip(0.1 / temperature, 5e-6, _SETTLED), 0)
         return dataclasses.replace(self, setup=setup, goal=self.goal._replace(tol=jnp.maximum(self.goal.tol, settled)))

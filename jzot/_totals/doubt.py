@@ -78,7 +78,8 @@ def _grains(dual: JointDual, point: Point, hessian: Hessian) -> tuple[Shift, Arr
     sweep, eps, targets = point.sweep, jnp.finfo(point.offset.dtype).eps, dual.setup.slices[0]
     source, m = dual.pinned_source(sweep), len(sweep.row_total)
     # Some errors of rounding are random, and some are common to all.
-    of_rows, of_others = np.split(np.random.default_rng(0).normal(0.5, 1, m + len(sweep.size)).astype(eps.dtype), [m])
+    noise = np.random.default_rng(0).normal(0.5, 1, m + len(sweep.size))
+    of_rows, of_others = jnp.split(jnp.asarray(noise, eps.dtype), [m])
 
     def visit(tile: Tile, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
         row_offset, total, factor = row

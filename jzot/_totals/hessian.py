@@ -1,10 +1,5 @@
-"""The joint dual's second derivative, and systems with it.
+"""The joint dual's second derivative, and systems with it."""
 
-Totals can repeat what other limits say, so the matrix is often singular, and rounding makes such a system inconsistent.
-Conjugate gradients would diverge on it. Conjugate residuals end at its least-squares solution.
-"""
-
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,24 +8,22 @@ from jax import Array
 from jzot._costs.tiles import Grouping, Tile
 from jzot._solver.dual.function import Point
 from jzot._solver.dual.rows import Shift
-from jzot._tools.control import repeat
+from jzot._tools.control import choose, repeat
 from jzot._tools.sharding import varying_like
 from jzot._totals.joint import JointDual
 from jzot._totals.loads import weighted_sum
+from jzot._totals.residuals import Solved, conjugate_residuals
 from jzot._totals.statement import Family
 
 _FLAT = 8  # curvature of so many roundings cannot be told from none
+_MOST_ROUNDS = 5
 
 
-class Solved(NamedTuple):
+class Round(NamedTuple):
     move: Array
-    rest: Array  # the preconditioned residual
-    direction: Array
-    image: Array  # of the direction
-    curvature: Array  # along the last rest
-    sweeps: Array
-    met: Array  # whether the residual is within the tolerance
-    flat: Array  # or else lies where the matrix is singular
+    rhs: Array
+    first: Solved  # or one that failed
+    count: Array  # type: ignore[assignment]
     running: Array
 
 
@@ -87,16 +80,30 @@ class Hessian:
         size = jnp.max(abs(rhs) / jnp.sqrt(self.scale)).clip(limits.tiny**0.9)
         noise = _FLAT * limits.eps * self.gross
         first = rhs / size / self.scale
-        end = _conjugate_residuals(lambda move: self.answer(move)[0], first, self.scale, noise, tolerance, max_sweeps)
+        end = conjugate_residuals(lambda move: self.answer(move)[0], first, self.scale, noise, tolerance, max_sweeps)
         return end._replace(move=size * end.move, rest=size * end.rest)
 
     def solve_with_rows(self, rhs: Shift, tolerance: Array | float) -> tuple[Shift, Solved]:
-        """The whole system, from which this one is left when the rows are eliminated."""
-        passed_on = self.answer(jnp.zeros_like(rhs.target), rhs.source)[0]
-        end = self.solve(rhs.target - passed_on, tolerance, 10 * len(rhs.target) + 10_000)
-        # One more step settles the entries that are too small to count in the residual's norm.
-        move = end.move + jnp.where(end.met, end.rest, 0)
-        return Shift(self.answer(move, rhs.source)[1], move), end
+        """The whole system, from which this one is left when the rows are eliminated; and how its first round ended.
+
+        One norm cannot weigh entries that lie many decades apart. Those that it overlooked get further rounds.
+        """
+        zeros, eps = jnp.zeros_like(rhs.target), jnp.finfo(rhs.target.dtype).eps
+        reduced = jnp.where(self.moving, rhs.target - self.answer(zeros, rhs.source)[0], 0)
+
+        def refine(state: Round) -> Round:
+            end = self.solve(jnp.where(state.running, state.rhs, 0), tolerance, 10 * len(zeros) + 10_000)
+            move = state.move + end.move
+            rest, size = reduced - self.answer(move)[0], abs(reduced) + (self.gross + self.stiffness) * abs(move)
+            again = state.running & end.met & jnp.any(abs(rest) > 1e-3 * size) & (state.count + 1 < _MOST_ROUNDS)
+            first = choose((state.count == 0) | ~(end.met | end.flat), end, state.first)
+            return Round(move, jnp.where(abs(rest) > 100 * eps * size, rest, 0), first, state.count + 1, again)
+
+        start = Round(
+            zeros, reduced, Solved.start(zeros, jnp.array(False), jnp.array(False)), jnp.int32(0), jnp.array(True)
+        )
+        end = repeat(lambda state: state.running, refine, varying_like(start, reduced))
+        return Shift(self.answer(end.move, rhs.source)[1], end.move), end.first
 
 
 def _diagonal(family: Family, tile: Tile, give: Array) -> list[Array]:
@@ -105,32 +112,3 @@ def _diagonal(family: Family, tile: Tile, give: Array) -> list[Array]:
     gross = family.grouping.rough_sum(family.weighed(terms))
     together = family.grouping.within_rows(terms) if isinstance(family.grouping, Grouping) else terms
     return [gross, gross - family.grouping.rough_sum(together * tile.rows.spread(give) * together)]
-
-
-def _conjugate_residuals(
-    multiply: Callable[[Array], Array],
-    first: Array,
-    scale: Array,
-    noise: Array,
-    tolerance: Array | float,
-    max_sweeps: Array | int,
-) -> Solved:
-    goal = tolerance**2 * (squared := jnp.sum(scale * first * first))
-
-    def advance(state: Solved) -> Solved:
-        product = multiply(state.rest)
-        curvature = jnp.sum(state.rest * product)
-        flat = state.flat | (state.running & (curvature <= jnp.sum(noise * state.rest * state.rest)))
-        sound = state.running & ~flat
-        carried = jnp.where(sound, curvature, 0) / jnp.where(sound, state.curvature, 1)
-        direction, image = state.rest + carried * state.direction, product + carried * state.image
-        stride = jnp.where(sound, curvature, 0) / jnp.where(sound, jnp.sum(image * (image / scale)), 1)
-        move, rest = state.move + stride * direction, state.rest - stride * (image / scale)
-        sweeps, squared = state.sweeps + state.running.astype(jnp.int32), jnp.sum(scale * rest * rest)
-        running = sound & (squared > goal) & (sweeps < max_sweeps)
-        return Solved(move, rest, direction, image, curvature, sweeps, squared <= goal, flat, running)
-
-    zeros, met = jnp.zeros_like(first), squared <= goal
-    flags = met, jnp.array(False), ~met & (max_sweeps > 0)
-    start = Solved(zeros, first, zeros, zeros, jnp.ones_like(squared), jnp.int32(0), *flags)
-    return repeat(lambda state: state.running, advance, varying_like(start, (first, scale)))

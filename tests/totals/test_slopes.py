@@ -2,10 +2,12 @@
 
 import functools
 
+import families
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import stress_derivatives
 from differences import FIELDS, inner, slope
 from grouped import in_lines, overlapping, sums_of
 from support import SWAP, close, dense, in_dtype, in_form, inf, random_problem
@@ -137,6 +139,13 @@ def test_a_slope_across_a_weak_link_is_right_or_nan(dtype):
     slopes = np.array([run(0.0, epsilon) for epsilon in np.geomspace(0.5, 1e-3, 40)])
     assert np.all(np.isnan(slopes) | (abs(slopes - 1) < 0.01))
     assert np.isnan(slopes[-1]) and not np.isnan(slopes[: 16 if dtype == np.float64 else 8]).any()
+
+
+@slow
+@pytest.mark.parametrize(("seed", "dtype"), [(4, np.float64), (3, np.float32)])
+def test_a_target_with_next_to_no_mass_does_not_drown_the_others(seed, dtype):
+    arguments, kinds = families.draw("gamma_per_target", seed, dtype), ["potential in cost"]
+    assert list(stress_derivatives.verdicts(arguments, seed, kinds, with_total=True)) == ["right"]
 
 
 @slow
