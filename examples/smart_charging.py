@@ -91,8 +91,8 @@ def schedule(problem: jzot.Problem, grid_kw: float, slot_hours: float) -> tuple[
 
 
 def worth(potential: jax.Array, slot_hours: float) -> np.ndarray:
-    """In cents per kW. A limit of 0 has an infinite slope, which says nothing of a whole kW, and counts as NaN."""
-    return np.where(np.isfinite(potential), abs(np.asarray(potential)) * slot_hours, np.nan)
+    """In cents per kW. It is infinite for a limit of 0, since a car that gets nothing would pay any price."""
+    return abs(np.asarray(potential)) * slot_hours
 
 
 class Panel(NamedTuple):
@@ -100,6 +100,10 @@ class Panel(NamedTuple):
     rating: float
     load: np.ndarray  # in kW, in each slot
     value: float  # the cents that one more kW throughout would be worth
+
+    @property
+    def price(self) -> str:
+        return f"{self.value:.0f} cents" if self.value < np.inf else "any price"
 
 
 class Site(NamedTuple):
@@ -157,7 +161,7 @@ def draw(charges: Charges, free: jzot.Solution, limited: jzot.Solution, site: Si
         if panel:
             ax.stairs(panel.load, edges, color=BLUE, fill=True)
             ax.axhline(panel.rating, color=RED, linestyle="--")
-            ax.set_title(f"Panel {panel.name}: one more kW is worth {panel.value:.0f} cents", loc="left", fontsize=10)
+            ax.set_title(f"Panel {panel.name}: one more kW is worth {panel.price}", loc="left", fontsize=10)
             ax.set(xlabel=price.get_xlabel() * (panel is panels[-1]), ylabel="kW", xlim=(0, edges[-1]))
     return picture
 
@@ -225,9 +229,9 @@ def report(charges: Charges, free: jzot.Solution, limited: jzot.Solution, site: 
     )
     for panel in site.panels:
         rated = f"of {panel.rating:g}" if panel.rating < np.inf else "and has no rating (--panel-kw)"
-        valued = f" One more kW would be worth {panel.value:.0f} cents." if 0 < panel.rating < np.inf else ""
+        valued = f" One more kW would be worth {panel.price}." if panel.rating < np.inf else ""
         print(f"Panel {panel.name} peaks at {panel.load.max():.1f} kW {rated}.{valued}")
-        values[f"the rating of panel {panel.name}"] = np.nan_to_num(panel.value)
+        values[f"the rating of panel {panel.name}"] = panel.value
     if site.panels:
         best = max(values, key=values.get)
         print(f"It would pay most to raise {best}." if values[best] >= 0.5 else "No rating is worth raising.")
@@ -253,7 +257,10 @@ def main() -> None:
     site = Site(slot_hours, grid_kw, value, prices, panels_of(limited, ratings, slot_hours))
     report(charges, free, limited, site)
     exact = problem.replace(source_gamma=np.inf, capacity=grid_kw * slot_hours)
-    print("If no car could go short:", jzot.diagnose(exact))
+    print("If no car could go short:", diagnosis := jzot.diagnose(exact))
+    if diagnosis.missed:
+        names = np.array(list(ratings))[np.unique(diagnosis.groups[0] // problem.shape[1])]
+        print(f"There, sources are charges and targets are slots. The groups are slots of panel {', '.join(names)}.")
     draw(charges, free, limited, site).savefig(arguments.output)
     print(f"Wrote {arguments.output}")
 

@@ -122,7 +122,11 @@ def _call(
 
 def _read_init(problem: Problem, init: Any) -> Any:
     """The targets' potentials. For a joint problem, also a tuple with those of each total."""
-    is_pair = isinstance(init, tuple) and len(init) == 2 and isinstance(init[1], tuple | list)
+    is_pair = (
+        isinstance(init, tuple) and len(init) == 2 and not np.isscalar(init[1]) and getattr(init[1], "ndim", 1) > 0
+    )
+    if is_pair and not isinstance(init[1], tuple | list):
+        raise TypeError("A pair as init must be (target_potential, total_potentials), the second a tuple of vectors.")
     totals = problem.totals or ()
     targets, others = init if is_pair else (init, [np.zeros(total.count or 0) for total in totals])
     targets = parameter("init", align_side(problem, "init", targets, "target"))

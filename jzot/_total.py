@@ -29,7 +29,7 @@ class Total:
             With a `Pairwise` cost, a scalar, a row or a column.
         weights: Numbers of any sign, shaped likewise. 1 by default.
         floor: The least that a sum may be, `-inf` for no limit. A scalar, or one per group. A Series or a dict goes
-            by the groups' names, and sets their order. Otherwise that is their categories' order, or sorted.
+            by the groups' names. Those are numbered in the order of their categories, or else in sorted order.
         capacity: The most, `inf` for no limit.
         exactly: Both at once.
         count: The number of groups, if `groups` is traced and no bound has one entry per group.
@@ -47,7 +47,7 @@ class Total:
     capacity: Array | None
     exactly: Array | None
     count: int | None = dataclasses.field(metadata={"static": True})
-    # Whether `groups` or `weights` has labels that a problem has yet to align.
+    # Whether `groups` or `weights` has labels that no problem has aligned yet.
     _unaligned: bool = dataclasses.field(init=False, repr=False, metadata={"static": True})
 
     def __init__(

@@ -1,5 +1,6 @@
 """A month of real charges, and the smart-charging example's reader and model."""
 
+import argparse
 import bz2
 import gzip
 import importlib
@@ -203,6 +204,54 @@ def test_gzip(read):
 def test_parts_of_slots_count_and_the_day_wraps(example, read):
     charges = read(HEADER + "1,17:00,07:30\n1,06:00,12:00\n1,08:00,07:00\n")
     close(example.hours_plugged_in(charges, 6).todense(), [[6, 1.5, 1, 6], [0, 6, 0, 0], [6, 5, 6, 6]], 1e-5)
+
+
+@pytest.fixture
+def site(example):
+    return importlib.import_module("readers.site")
+
+
+def test_a_tariff_wraps_round_the_day_and_is_averaged_over_a_slot(site):
+    close(site.Tariff.of("18=30, 6:30=10").per_slot(5, 6), [30, 10 + 20 / 12, 10, 30, 30], 1e-10)
+    for text in ("", "7", "24=1", "7=1,7:00=2", "7=cheap"):
+        with pytest.raises(argparse.ArgumentTypeError, match="HOUR=CENTS"):
+            site.Tariff.of(text)
+
+
+def test_panels_come_from_columns_a_file_of_stations_or_options(site, read, tmp_path):
+    head = "kwh,first_slot,end_slot,"
+    wiring = read(head + "Panel,Panel kW\n1,0,1,north,\n1,0,1,north,22\n1,0,1,,\n1,0,1,east,\n").wiring
+    assert wiring == (["north", "north", None, "east"], {"north": 22})
+    assert site.ratings_of(wiring, {}) == {"east": np.inf, "north": 22}
+    assert site.ratings_of(wiring, dict(map(site.rating, ["9", "north=11"]))) == {"east": 9, "north": 11}
+    with pytest.raises(ValueError, match="names 'west', but the panels are 'east', 'north'"):
+        site.ratings_of(wiring, {"west": 1})
+    for rows, message in (("a,1\n1,0,1,a,2", "line 3.*earlier row gives"), (",1", "line 2.*no panel")):
+        with pytest.raises(ValueError, match=message):
+            read(f"{head}panel,panel_kw\n1,0,1,{rows}\n")
+
+    (path := tmp_path / "stations.csv").write_text("station;panel;panel_kw\nA;north;7,5\nB;;\n")
+    assert read(head + "station\n1,0,1,B\n").ignored == ("station",)
+    stations = read(head + "station\n1,0,1,B\n1,0,1,A\n1,0,1,C\n", by_station=True).stations
+    assert site.read_stations(path, stations[:2]) == ([None, "north"], {"north": 7.5})
+    with pytest.raises(ValueError, match=r"lacks the station 'C'.*line 4"):
+        site.read_stations(path, stations)
+
+
+@pytest.mark.slow
+def test_the_example_says_which_rating_to_raise(example, read, capsys):
+    """A kW more on the north panel moves a kWh from the dear hour to the cheap one, which saves 20 cents."""
+    charges = read("kwh,kw,first_slot,end_slot,panel\n6,9,0,2,north\n4,9,0,2,south\n", slot_minutes=60)
+    problem = example.charging_problem(charges, 1, example.Tariff.of("0=10,1=30"))
+    for ratings, values, best in (
+        ({"north": 4, "south": 5}, [20, 0], "north"),
+        ({"north": 4, "south": 0}, [20, np.inf], "south"),
+    ):
+        solution, value = example.schedule(example.with_panels(problem, charges.wiring, ratings, 1), 99, 1)
+        panels = example.panels_of(solution, ratings, 1)
+        close((panels[0].load, np.array([panel.value for panel in panels])), ([4, 2], values), 0.01)
+        example.report(charges, solution, solution, example.Site(1, 99, value, None, panels))
+        assert f"It would pay most to raise the rating of panel {best}." in capsys.readouterr().out
 
 
 @pytest.mark.slow

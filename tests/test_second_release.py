@@ -99,6 +99,7 @@ def test_problems_solve_to_their_solutions(load, name):
     again = jzot.solve(problem.replace(epsilon=1), init=solution.target_potential, method="d-update")
     close((dense(again.plan), again.objective), (dense(solution.plan), solution.objective), 1e-4)
     assert "CONVERGED" in repr(solution)
+    assert (problem.totals, problem.pair_floor, solution.totals, solution.total_potentials) == (None, None, (), ())
 
 
 @pytest.mark.slow
@@ -125,4 +126,5 @@ def test_the_other_results(load):
     assert fit.converged and summary.params == fit.params and load("divergence").converged
     assert summary.forced_zero.shape == (0, 2) and "3 degrees of freedom" in repr(summary)
     assert "in 3 groups" in repr(load("clustered summary"))
+    assert not (load("diagnosis").missed or load("diagnosis").groups or load("diagnosis").floored_pairs.size)
     assert load("diagnosis").shortfall == 1 and "'c'" in repr(load("diagnosis of limits"))

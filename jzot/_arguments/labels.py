@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from jzot._arguments.membership import aligned
+from jzot._arguments.membership import aligned, has_axes
 from jzot._arguments.per_pair import PER_PAIR, is_sparse, listed_pairs
 from jzot._inputs.alignment import Alignment, Labels
 from jzot._inputs.sides import ARGUMENTS
@@ -69,8 +69,8 @@ def take_labels(
     tables = {name: table for name in changed if (table := Table.of(name, arguments[name]))}
     own = getattr(cost, LABELS, {}) if "cost" in changed else {}
     own = {} if own is Lost.LABELS else own
-    totals = arguments["totals"] or ()
-    if not (tables or own or hasattr(earlier, LABELS) or any(total._unaligned for total in totals)):
+    totals = arguments["totals"] or () if "totals" in changed else ()
+    if not (tables or own or hasattr(earlier, LABELS) or any(map(has_axes, totals))):
         return arguments, {}
     table = tables.get("cost")
     masses = Alignment({})
@@ -94,7 +94,7 @@ def take_labels(
         arguments |= {name: known.vector(name, arguments[name], side) for name in names}
     sparse = is_sparse(cost)
     arguments |= {name: known.matrix(name, arguments[name], sparse) for name in PER_PAIR}
-    arguments["totals"] = tuple(aligned(totals, known, sparse)) or None
+    arguments |= {"totals": tuple(aligned(totals, known, sparse))} if totals else {}
     return arguments, Lost.LABELS if known.lost else known.labels
 
 

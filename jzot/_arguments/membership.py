@@ -39,6 +39,11 @@ def read_groups(groups: Any, bounds: dict[str, Any]) -> ReadGroups:
     )
     values = _listed_groups(matrix) if isinstance(matrix, Sparse) else table.values if table else groups
     codes, bounds, names = numbered(values, bounds, categories)
+    if is_sparse_matrix(groups) and names is None and not is_traced(codes) and codes.size and codes.all():
+        arrays.warn(
+            "The groups of a Total are a sparse matrix that stores no 0, so group 0 is empty: an absent pair is in no "
+            "group. If zeros were dropped in making the matrix, pass a dense one, or a jzot.Sparse."
+        )
     lengths = [len(each) for each in (names, *(bound for bound in bounds.values() if bound.ndim)) if each is not None]
     count = lengths[0] if lengths else None if is_traced(codes) else int(arrays.on_host(codes).max(initial=0)) + 1
     groups = altered(matrix, values=_on_device(codes)) if isinstance(matrix, Sparse) else _on_device(codes)
@@ -65,26 +70,40 @@ def _axes(table: Table | None) -> Table | None:
     return table._replace(values=np.zeros(0)) if table and table.has_labels else None
 
 
+def has_axes(total: AnyTotal) -> bool:
+    """Whether its groups or weights have labels to be aligned by, or had some that no problem has seen."""
+    return total._unaligned or not _labels(total).keys().isdisjoint(MEMBERSHIP)
+
+
 def aligned(totals: tuple[AnyTotal, ...], known: Alignment, sparse: bool) -> Iterator[AnyTotal]:
-    """Each total with its groups and weights in the problem's order. Only the names of its groups stay with it."""
+    """Each total with its groups and weights in the problem's order, and under its labels for the next problem."""
     for index, total in enumerate(totals):
-        if not total._unaligned:
-            yield total
-            continue
-        labels = vars(total).get(LABELS, Lost.LABELS)
-        if labels is Lost.LABELS:
-            if known.labels:
-                arrays.warn(
-                    f"totals[{index}] left its labels behind when it passed through JAX, so it goes by position. Close "
-                    "over it, or pass problem.totals, which are in the problem's order."
-                )
-            labels = {}
-        changes: dict[str, Any] = {"_unaligned": False, LABELS: {"names": labels["names"]} if "names" in labels else {}}
-        for name in labels.keys() & MEMBERSHIP:
-            values = getattr(total, name)
-            table = labels[name]._replace(values=values if is_traced(values) else arrays.on_host(values))
-            changes[name] = _on_device(known.matrix(f"totals[{index}].{name}", table, sparse))
-        yield altered(total, **changes)
+        labels, changes = dict(_labels(total)), {}
+        if total._unaligned and not labels and known.labels:
+            arrays.warn(
+                f"totals[{index}] left its labels behind when it passed through JAX, so it goes by position. Close "
+                "over it, or pass problem.totals, which are in the problem's order."
+            )
+        for name in (name for name in MEMBERSHIP if name in labels):
+            values, axes = getattr(total, name), labels[name]
+            is_row = values.ndim < len(axes.dimensions)
+            values = values if is_traced(values) else arrays.on_host(values)
+            values = known.matrix(
+                f"totals[{index}].{name}", axes._replace(values=values[None] if is_row else values), sparse
+            )
+            changes[name] = _on_device(values[0] if is_row and len(values) == 1 and not sparse else values)
+            labels[name] = _axes_in(known, values.shape, sparse)
+        yield altered(total, **changes, _unaligned=False, **{LABELS: labels}) if has_axes(total) else total
+
+
+def _axes_in(known: Alignment, shape: tuple[int, ...], sparse: bool) -> Table:
+    """A vector of the targets counts as a row, so that it cannot be taken for one of the sources."""
+    sizes = (
+        {"pair": shape[0]}
+        if sparse and len(shape) == 1
+        else dict(zip(("source", "target"), (1, *shape)[-2:], strict=True))
+    )
+    return Table(np.zeros(0), tuple(known[axis] if size > 1 else Dimension() for axis, size in sizes.items()))
 
 
 def follows_the_pairs(totals: tuple[AnyTotal, ...], cost: Any) -> bool:
@@ -100,7 +119,8 @@ def laid_out(totals: tuple[AnyTotal, ...], cost: Any) -> Iterator[AnyTotal]:
             value = getattr(total, name)
             if isinstance(value, Sparse) or (isinstance(cost, Sparse) and _is_matrix(value)):
                 changes[name] = _on_device(per_pair.at_entries(f"totals[{index}].{name}", value, cost, absent))
-        yield altered(total, **changes) if changes else total
+        labels = {name: known for name, known in _labels(total).items() if name not in changes}
+        yield altered(total, **changes, **{LABELS: labels}) if changes else total
 
 
 def check_total(name: str, total: AnyTotal, cost: Any) -> None:
@@ -126,8 +146,11 @@ def check_total(name: str, total: AnyTotal, cost: Any) -> None:
 
 
 def names_of(total: AnyTotal) -> list[Any] | None:
-    labels = vars(total).get(LABELS, {})
-    return None if labels is Lost.LABELS else labels.get("names")
+    return _labels(total).get("names")
+
+
+def _labels(total: AnyTotal) -> dict[str, Any]:
+    return {} if (labels := vars(total).get(LABELS, {})) is Lost.LABELS else labels
 
 
 def in_group_order(total: AnyTotal, name: str, value: Any) -> arrays.Numbers:

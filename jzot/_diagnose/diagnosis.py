@@ -35,8 +35,9 @@ class Diagnosis:
         unfilled: The mass that targets must receive but cannot. If this is the only fault under limits beyond
             `capacity`, the bottleneck is the reverse: `targets` need more than `sources` and `full_pairs` can give.
         forced_zero: A (k, 2) array of the allowed pairs that every feasible plan leaves empty.
-        missed: If only totals or a `pair_floor` stand in the way, by how much they are missed at best, in all. Then
-            `sources`, `targets` and `full_pairs` are those whose limits are part of the conflict, and so are these:
+        missed: If only totals or a `pair_floor` stand in the way, by how much the nearest plan misses them, each in
+            its own unit and all added up. Then `sources`, `targets` and `full_pairs` are those whose limits are part
+            of the conflict, and so are these:
         groups: For each `Total`, an array of its groups.
         floored_pairs: A (k, 2) array of pairs that are at their `pair_floor`.
     """

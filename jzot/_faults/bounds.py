@@ -79,8 +79,8 @@ def check_pair_extras(problem: Problem, sides: tuple[Needs, Needs]) -> None:
             check(f"totals[{index}].weights", weights, "must be finite", ~np.isfinite(weights) & (groups >= 0), group)
 
 
-def check_reach(problem: Problem, sides: tuple[Needs, Needs]) -> None:
-    """Raise a ValueError if one group's bound, or the floors on one row or column, rule out every plan."""
+def check_floors_fit(problem: Problem, sides: tuple[Needs, Needs]) -> None:
+    """Raise a ValueError if the floors on one source's or target's pairs add up to more than it can have."""
     slack = rounding(problem.source, problem.target)
     pairs = survey(problem, sides[0].mass != 0, sides[1].mass != 0)
     for axis, needs in enumerate(sides if problem.pair_floor is not None else ()):
@@ -93,21 +93,29 @@ def check_reach(problem: Problem, sides: tuple[Needs, Needs]) -> None:
                 f"{needs.most[first]:.7g}, but pair_floor adds up to {owed[first]:.7g} over its allowed pairs. "
                 f"{how_many(bad.sum())} Lower pair_floor, or {relief}."
             )
-    pairs = survey(problem, sides[0].taking_part, sides[1].taking_part)
+
+
+def check_groups_reach(problem: Problem, sides: tuple[Needs, Needs]) -> None:
+    """Raise a ValueError if one group's pairs cannot take its sum as far from 0 as a bound asks."""
+    pairs, slack = survey(problem, sides[0].taking_part, sides[1].taking_part), rounding(problem.source, problem.target)
     for index, total in enumerate(map(_on_host, problem.totals or ())):
-        for sign, kind in ((1, "floor"), (-1, "capacity")):
-            kind = kind if total.exactly is None else "exactly"
-            if (bound := getattr(total, kind)) is None or not (sign * bound > 0).any():
+        weights = np.nan_to_num(np.ones(()) if total.weights is None else total.weights)
+        for sign, kind, limit in ((1, "a floor", total.floor), (-1, "a capacity", total.capacity)):
+            kind, bound = (kind, limit) if total.exactly is None else ("an exact sum", total.exactly)
+            if bound is None or not (sign * bound > 0).any():
                 continue
-            weights = np.maximum(sign * np.nan_to_num(np.ones(()) if total.weights is None else total.weights), 0)
-            reach = pairs.reach(total.groups, weights, total.count, (sides[0].most, sides[1].most))
+            reach = pairs.reach(
+                total.groups, np.maximum(sign * weights, 0), total.count, (sides[0].most, sides[1].most)
+            )
             if (bad := reach < sign * bound * (1 - slack)).any():
                 first = int(bad.argmax())
+                cause = f"its allowed pairs can reach only {sign * reach[first] + 0:.7g}"
+                if not (total.groups == first).any():
+                    cause += ", since no pair is in it. Groups count from 0; for other ids, give the bounds as a dict"
                 raise ValueError(
-                    f"Group {group_name(total, first)} of totals[{index}] has {'a ' * (kind != 'exactly')}{kind}"
-                    f"{'=' if kind == 'exactly' else ' of '}{np.broadcast_to(bound, bad.shape)[first]:.7g}, but its "
-                    f"allowed pairs can reach only {sign * reach[first] + 0:.7g}. {how_many(bad.sum())} Loosen that "
-                    "bound, give the group more pairs, or raise the limits on those."
+                    f"Group {group_name(total, first)} of totals[{index}] has {kind} of "
+                    f"{np.broadcast_to(bound, bad.shape)[first]:.7g}, but {cause}. {how_many(bad.sum())} "
+                    "Loosen that bound, or change the group's pairs, their weights or their limits."
                 )
 
 

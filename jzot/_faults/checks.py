@@ -9,7 +9,7 @@ from jax import Array
 
 from jzot._arguments.labels import describe, subscript
 from jzot._costs.listing import Listing, stored_size
-from jzot._faults.bounds import check_pair_extras, check_reach, check_totals
+from jzot._faults.bounds import check_floors_fit, check_groups_reach, check_pair_extras, check_totals
 from jzot._faults.survey import ComputedSurvey, StoredSurvey, survey
 from jzot._inputs.arrays import how_many, is_scattered, on_host, refuse, rounding
 from jzot._inputs.sides import ARGUMENTS, Needs, unequal_totals
@@ -68,7 +68,8 @@ def check_feasible_masses(problem: Problem) -> None:
         _check_own_limits(problem, sides)
         _check_room(problem, sides, pairs, slack)
     if is_joint(problem):
-        check_reach(problem, sides)
+        check_floors_fit(problem, sides)
+        check_groups_reach(problem, sides)
 
 
 def check_plain_mistakes(problem: Problem, init: Any = None) -> None:

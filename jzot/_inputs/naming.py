@@ -14,35 +14,42 @@ from jzot._tools.pytrees import is_traced
 def numbered(
     groups: Any, bounds: dict[str, Any], categories: Any = None
 ) -> tuple[Numbers, dict[str, Numbers], list[Any] | None]:
-    """Each entry's group as an int32, which is negative for none; the bounds as arrays; and the names, if any."""
-    keyed = {name: entries for name, bound in bounds.items() if (entries := _by_name(name, bound)) is not None}
-    names = list(next(iter(keyed.values()))) if keyed else None
-    names = list(categories) if names is None and categories is not None else names
-    numbers = {name: arrays.numbers(name, bound) for name, bound in bounds.items() if name not in keyed}
-    for name, entries in keyed.items():
-        if odd := [key for key in (*entries, *(names or ())) if not all(key in each for each in keyed.values())]:
-            raise ValueError(f"The bounds of a Total must name the same groups, but only some have {some(odd)}.")
-        numbers[name] = arrays.numbers(name, [entries[key] for key in names or ()])
+    """Each entry's group as an int32, which is negative for none; the bounds as arrays; and the names, if any.
 
-    if is_traced(groups):
-        if names is not None and names != list(range(len(names))):
-            raise TypeError("The groups of this Total are traced, so its bounds cannot go by name. Pass plain arrays.")
-        return _integers(arrays.numbers("groups", groups)), numbers, names
-    array = _as_given(groups)
-    if array.dtype.kind in "biuf" and names is None:
-        return _integers(array), numbers, None
+    Names are in the order of their categories, or sorted. That of a bound must not count, since JAX sorts a dict.
+    """
+    keyed = {name: table for name, bound in bounds.items() if (table := _by_name(name, bound)) is not None}
+    numbers = {name: arrays.numbers(name, bound) for name, bound in bounds.items() if name not in keyed}
+    bounded = list(dict.fromkeys(name for entries in keyed.values() for name in entries))
+    if odd := [name for name in bounded if not all(name in entries for entries in keyed.values())]:
+        raise ValueError(f"The bounds of a Total must name the same groups, but only some have {some(odd)}.")
+
+    array = arrays.numbers("groups", groups) if is_traced(groups) else _as_given(groups)
+    if is_traced(groups) and set(bounded) != set(range(len(bounded))):
+        raise TypeError("The groups of this Total are traced, so its bounds cannot go by name. Pass plain arrays.")
+    if is_traced(groups) or (array.dtype.kind in "biuf" and not keyed and categories is None):
+        ordered = {name: arrays.numbers(name, [each[key] for key in sorted(each)]) for name, each in keyed.items()}
+        return _integers(array), numbers | ordered, None
     entries = array.astype("datetime64[us]").ravel().tolist() if array.dtype.kind == "M" else array.ravel().tolist()
     present = [entry for entry in dict.fromkeys(entries) if not _is_missing(entry)]
-    if names is None:
-        if all(isinstance(entry, int | float) for entry in present):  # a list with None in it, or a nullable column
-            return _integers(arrays.numbers("groups", array)), numbers, None
-        names = _sorted(present, by_position=any(bound.size > 1 for bound in numbers.values()))
+    if not keyed and categories is None and all(isinstance(entry, int | float) for entry in present):
+        return _integers(arrays.numbers("groups", array)), numbers, None  # a list with None, or a nullable column
+
+    known = [] if categories is None else list(categories)
+    given = bounded if keyed else known or present
+    names = _in_order(given, known)
+    if names != given and any(bound.ndim == 1 and len(bound) > 1 for bound in numbers.values()):
+        arrays.warn(
+            f"The groups of a Total have names, but a bound has none, so it goes to the sorted names: {some(names)}. "
+            "Give a Series or a dict to say which is which."
+        )
     places = {name: place for place, name in enumerate(names)}
     if strays := [entry for entry in present if entry not in places and not _is_negative(entry)]:
         raise ValueError(
-            f"A Total has the group {some(strays)}, but its {next(iter(keyed))} only names {some(names)}. "
+            f"The {next(iter(keyed))} of a Total names {some(names)}, but its groups also hold {some(strays)}. "
             "Give each group a bound, which may be infinite."
         )
+    numbers |= {name: arrays.numbers(name, [each[key] for key in names]) for name, each in keyed.items()}
     return np.array([places.get(entry, -1) for entry in entries], np.int32).reshape(array.shape), numbers, names
 
 
@@ -66,19 +73,14 @@ def _by_name(name: str, bound: Any) -> dict[Any, Any] | None:
     return dict(zip(labels, table.values, strict=True))
 
 
-def _sorted(names: list[Any], by_position: bool) -> list[Any]:
+def _in_order(names: list[Any], categories: list[Any]) -> list[Any]:
+    wanted = set(names)
     try:
-        ordered = sorted(names)
+        return [name for name in categories if name in wanted] + sorted(wanted.difference(categories))
     except TypeError:
         raise TypeError(
             f"The groups of a Total mix kinds of names: {some(names)}. Use None for a pair that is in no group."
         ) from None
-    if by_position and ordered != names:
-        arrays.warn(
-            f"The groups of a Total have names, but its bounds have none, so they go to the sorted names: "
-            f"{some(ordered)}. Give a Series or a dict to say which is which."
-        )
-    return ordered
 
 
 def _integers(array: Numbers) -> Numbers:
@@ -97,7 +99,7 @@ def _integers(array: Numbers) -> Numbers:
 
 
 def _is_missing(entry: Any) -> bool:
-    return entry is None or arrays.is_instance(entry, "pandas.api.typing", "NAType") or entry != entry
+    return entry is None or arrays.is_instance(entry, "pandas.api.typing", "NAType") or entry != entry or entry == ""
 
 
 def _is_negative(entry: Any) -> bool:

@@ -103,16 +103,16 @@ def _amounts(setup: JointSetup) -> Any:
 
 
 @jax.custom_jvp
-def guarded_amounts(setup: JointSetup, ending: Ending) -> tuple[JointSetup, Ending]:
-    """Both as they are, unless a mass, a limit or a weight is being differentiated."""
-    return setup, ending
+def guarded_amounts(setup: JointSetup, ending: Ending) -> tuple[JointSetup, JointSetup, Ending]:
+    """The setup, a copy for the objective, and the ending: as they are, unless an amount is being differentiated."""
+    return setup, setup, ending
 
 
 @functools.partial(guarded_amounts.defjvp, symbolic_zeros=True)
 def _guarded_amounts_jvp(primals: tuple[JointSetup, Ending], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
     (setup, ending), (change, still) = primals, tangents
     if all(type(leaf) is SymbolicZero for leaf in jax.tree.leaves(_amounts(change))):
-        return guarded_amounts(setup, ending), (change, still)
+        return guarded_amounts(setup, ending), (change, change, still)
     ending = refined(setup, ending)
     (sources, others), (targets, *totals) = ending.uncertain, setup.slices
     # Pairs that no limit holds keep their slope of 0.
@@ -122,7 +122,7 @@ def _guarded_amounts_jvp(primals: tuple[JointSetup, Ending], tangents: tuple[Any
         for each, entries in zip(change.extras.totals, totals, strict=True)
     )
     least, most = nan_where((change.least, change.most), others[targets.stop :], "tangent")
-    change = dataclasses.replace(
+    voided = dataclasses.replace(
         change,
         cost=dataclasses.replace(change.cost, capacity=capacity),
         source=nan_where(change.source, sources, "tangent"),
@@ -131,7 +131,9 @@ def _guarded_amounts_jvp(primals: tuple[JointSetup, Ending], tangents: tuple[Any
         least=least,
         most=most,
     )
-    return (setup, ending), (change, still)
+    # Across a weak link the objective has as good as a kink, and a group's potential is a valid price at it.
+    priced = dataclasses.replace(voided, least=change.least, most=change.most)
+    return (setup, setup, ending), (voided, priced, still)
 
 
 def prices(setup: JointSetup, ending: Ending) -> Shift:

@@ -47,21 +47,22 @@ def solve_jointly(
     ending = batched_like(ending, verdict.status)
     cost = setup.cost.without_padding(census.sources, census.open[setup.slices[0]])
     setup = dataclasses.replace(setup, cost=cost)
-    if guarded:
-        setup, ending = guarded_amounts(setup, ending)
+    setup, priced, ending = guarded_amounts(setup, ending) if guarded else (setup, setup, ending)
     rules: list[Rule] = [joint_shift, guarded_prices if guarded else prices]
     shift, potentials = ((_REVERSED[rule] if autodiff == "reverse" else rule)(setup, ending) for rule in rules)
-    return _solution(setup, ending, shift, potentials, state.iterations)
+    return _solution(setup, ending, shift, potentials, _objective(priced, ending, shift), state.iterations)
 
 
-def _solution(setup: JointSetup, ending: Ending, shift: Shift, potentials: Shift, iterations: Array) -> Solution:
+def _solution(
+    setup: JointSetup, ending: Ending, shift: Shift, potentials: Shift, value: Array, iterations: Array
+) -> Solution:
     near, point, targets = Vicinity(setup, ending, shift), ending.point, setup.slices[0]
     void = nan_if(ending.verdict.void, setup.cost.dtype)
     unit, sums = setup.unit * void, near.sums()
     rows = jnp.where(setup.source.exact, setup.source.mass, with_value(sums.source, point.sweep.row_total))
     columns = unit * with_value(sums.target, point.column)
     prices = void * jnp.where(ending.census.shut == 0, potentials.target, jnp.copysign(jnp.inf, ending.census.shut))
-    objective = unit * _objective(setup, ending, shift)
+    objective = unit * value
     status, finite = ending.verdict.status, jnp.isfinite(objective) & jnp.isfinite(columns.sum())
     status = jnp.where((status == Status.CONVERGED) & ~finite, jnp.int32(Status.STALLED), status)
 

@@ -52,6 +52,7 @@ def test_no_totals_are_none_and_one_needs_no_list():
     [
         ["a", None, "b"],
         ["a", nan, "b"],
+        ["a", "", "b"],
         [0, None, 1],
         [0.0, nan, 1.0],
         [0, -(2**40), 1],
@@ -60,7 +61,7 @@ def test_no_totals_are_none_and_one_needs_no_list():
         pd.Categorical(["z", None, "a"], categories=["z", "a"]),
         pd.to_datetime(["2024-01-01", None, "2024-02-01"]),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_a_missing_name_is_no_group(groups):
     total = Total(groups, capacity=[1, 2])
@@ -74,7 +75,7 @@ def test_bounds_go_by_name_and_groups_by_the_problems_labels(kind):
     )
     problem = charging(total)
     (found,) = problem.totals
-    close((found.groups, found.capacity, found.floor), ([[0], [-1], [1]], [7, 5, 6], [1, 2, 0]), 0)
+    close((found.groups, found.capacity, found.floor), ([[0], [-1], [2]], [7, 6, 5], [1, 0, 2]), 0)
     for restored in (problem.replace(epsilon=2), pickle.loads(pickle.dumps(problem))):
         assert restored.labelled(found.capacity, total=0).to_dict() == {"west": 5, "spare": 6, "east": 7}
     assert Total([101, 7, -1], capacity=kind({7: 1.0, 101: 2.0})).groups.tolist() == [1, 0, -1]
@@ -99,6 +100,27 @@ def test_tables_of_groups_and_weights_are_aligned():
         charging(Total(PANELS.dropna(), floor=0))
 
 
+def test_the_order_of_a_dict_does_not_count_since_jax_sorts_it():
+    def capacities(bounds):
+        return charging(Total(PANELS, capacity=bounds)).totals[0].capacity
+
+    bounds = {"west": 2.0, "east": 9.0}
+    assert capacities(bounds).tolist() == jax.jit(capacities)(bounds).tolist() == [9, 2]
+    assert jax.jit(lambda groups: Total(groups, floor={1: 5.0, 0: 3.0}).floor)(np.arange(2)).tolist() == [3, 5]
+
+
+def test_a_problems_totals_keep_their_labels_for_the_next():
+    weights = pd.Series([1.0, 2, 3, 4], HOURS)
+    totals = charging(Total(PANELS, weights=weights, capacity=1)).replace(epsilon=2).totals
+    for cost, shape in ((pd.DataFrame(0.0, CARS[::-1], HOURS[::-1]), (4,)), (PAIRS, (1, 4))):
+        masses = pd.Series(1.0, CARS[::-1]), pd.Series(1.0, HOURS[::-1])
+        (total,) = Problem(cost, *masses, epsilon=1, gamma=0, totals=totals).totals
+        close((total.groups, total.weights), ([[1], [-1], [0]], np.reshape([4, 3, 2, 1], shape)), 0)
+    zones = pd.DataFrame(0.0, CARS, CARS)
+    square = Problem(zones, np.ones(3), np.ones(3), epsilon=1, gamma=0, totals=[Total(PANELS.to_frame().T, floor=0)])
+    assert square.replace(totals=square.totals).totals[0].groups.tolist() == [[0, -1, 1]]
+
+
 def test_labels_under_jit():
     problem = charging(Total(PANELS, capacity=1))
     inside = jax.jit(lambda x: problem.replace(totals=[Total(PANELS, capacity=x)]).totals[0].groups)(2.0)
@@ -117,6 +139,8 @@ def test_matrices_follow_a_sparse_cost_and_its_successor():
     close((total.groups, total.weights), ([1, -1], [11, 5]), 0)
     (total,) = problem.replace(cost=weights).totals
     close((total.groups, total.weights), ([[-1, 0, -1, -1], [-1] * 4, [-1, -1, -1, 1]], weights), 0)
+    with pytest.warns(UserWarning, match="stores no 0"):
+        Total(scipy.sparse.csr_array(np.eye(3, 4, dtype=int)), floor=0)
     with pytest.raises(ValueError, match=r"totals\[0\].groups lists a pair twice"):
         charging(Total(Sparse([0, 0], [1, 1], [0, 1], (3, 4)), floor=0))
 
@@ -171,7 +195,7 @@ def test_a_total_that_does_not_fit_is_named(total, cost, message):
         (lambda: Total([True, False], floor=0), TypeError, r"jnp.where\(mask, 0, -1\)"),
         (lambda: Total([0, 0.5], floor=0), ValueError, r"whole numbers.*groups\[1\] is 0.5"),
         (lambda: Total(["a", 1], floor=0), TypeError, "mix kinds"),
-        (lambda: Total(PANELS, floor={"east": 1}), ValueError, "the group 'west', but its floor only names 'east'"),
+        (lambda: Total(PANELS, floor={"east": 1}), ValueError, "floor of a Total names 'east'.*also hold 'west'"),
         (lambda: Total(["a"], floor={"a": 1}, capacity={"a": 1, "b": 2}), ValueError, "only some have 'b'"),
         (lambda: Total(["a"], floor=pd.Series([1, 2], ["a", "a"])), ValueError, "'a' twice"),
         (lambda: Total(0, floor=0, count=1.5), TypeError, "count"),

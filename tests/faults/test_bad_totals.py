@@ -46,7 +46,10 @@ def test_a_bad_value_is_named_before_anything_compiles(total, message):
             {"totals": [Total([[0], [1], [1]], floor=[0.3, 0])]},
             r"Group 0 of totals\[0\] has a floor of 0.3.*only 0.2\.",
         ),
-        ({"totals": [Total([[0, 0, 0]], exactly=[1, 0.5])]}, r"Group 1 of totals\[0\] has exactly=0.5.*only 0\."),
+        (
+            {"totals": [Total([[0, 0, 0]], exactly=[1, 0.5])]},
+            r"Group 1 of totals\[0\] has an exact sum of 0.5.*no pair is in it",
+        ),
         ({"totals": [Total(0, weights=-2, capacity=-3)]}, r"Group 0 of totals\[0\] has a capacity of -3.*only -2\."),
         ({"totals": [Total([[0], [-1], [0]], weights=[[1, nan, 1]], floor=0)]}, r"totals\[0\].weights must be finite"),
     ],
@@ -152,4 +155,6 @@ def test_a_bad_start():
     ):
         with pytest.raises(ValueError, match=message):
             solve(problem, init=(zeros, others))
+    with pytest.raises(TypeError, match="the second a tuple of vectors"):
+        solve(problem, init=(zeros, np.zeros(2)))
     assert jax.eval_shape(lambda: solve(base(), init=(zeros, ()))).totals == ()

@@ -1,6 +1,7 @@
 """Plans under totals and floors on pairs, against a conic solver, POT and known answers."""
 
 import itertools
+import pickle
 
 import jax
 import jax.numpy as jnp
@@ -89,6 +90,7 @@ def test_every_form_of_cost(form):
     solution, (plan, objective) = solve(in_form(problem, form)), convex_solution(problem)
     close(dense(solution.plan), plan, 3e-5)
     close(solution.objective, objective, 1e-7)
+    close(dense(pickle.loads(pickle.dumps(solution)).plan), dense(solution.plan), 0)
     close(solution.plan @ np.ones(N), solution.source_marginal, 1e-9)
     assert (plan[plan > 0] < 0.17 + 1e-6).any() and np.count_nonzero(np.concatenate(solution.total_potentials)) > 2
 
