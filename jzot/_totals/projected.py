@@ -19,7 +19,7 @@ from jzot._totals.hessian import Hessian
 FIRST_RADIUS = 2.0
 _RETREAT = 0.4  # the part of a failed step that is tried next
 _MOST_RETREATS = 12
-_MOST_SWEEPS = 300  # for one system
+_MOST_SWEEPS = 300  # for one system, at first
 
 
 class Path(NamedTuple):
@@ -74,7 +74,8 @@ class Projected(Method):
         )
 
         radius = _revised_radius(course, point)
-        sweeps = jnp.where(advances, jnp.minimum(budget - 2, _MOST_SWEEPS), 0)
+        # Slow modes, as in long time windows, need long runs, which a restart would throw away.
+        sweeps = jnp.where(advances, jnp.minimum(budget - 2, _MOST_SWEEPS + state.iterations // 2), 0)
         # A step that failed may have counted on entries that could not follow it. They sit out the next.
         last = course.path
         blocked = (course.retreats > 1) & (point.offset == jnp.where(last.move > 0, last.highest, last.lowest))

@@ -30,9 +30,9 @@ class Members(NamedTuple):
     unsound: Array | None = None  # where a weight was not finite, and has been replaced by 0
 
     @classmethod
-    def of(cls, total: Total, cost: Cost) -> "Members":
+    def of(cls, total: Any, cost: Cost) -> "Members":
+        """For a total that a problem has laid out. A pair in no group gets the number `total.count`."""
         groups, weights = total.groups, total.weights
-        assert isinstance(groups, Array) and total.count is not None
         groups = in_layout(cost, jnp.where(groups < 0, total.count, groups.clip(0, total.count)))
         if weights is None:
             return cls(groups)
