@@ -130,14 +130,13 @@ def test_bounds_that_repeat_each_other_under_vmap(dtype):
 @slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_slope_across_a_weak_link_is_right_or_nan(dtype):
-    def second_column(t, epsilon):
+    def solved(t, epsilon):
         totals = [Total([-1, 0], exactly=0.5 + t)]
         problem = Problem(SWAP, np.full(2, 0.5), np.ones(2), epsilon=epsilon, gamma=0, totals=totals)
-        solution = solve(in_dtype(problem, dtype))
-        return solution.plan[:, 1].sum(), solution.objective
+        return solve(in_dtype(problem, dtype))
 
-    run = jax.jit(jax.jacrev(second_column))
-    slopes, prices = np.array([run(0.0, epsilon) for epsilon in np.geomspace(0.5, 1e-3, 40)]).T
+    runs = [jax.jit(jax.grad(f)) for f in (lambda *x: solved(*x).plan[:, 1].sum(), lambda *x: solved(*x).objective)]
+    slopes, prices = (np.array([run(0.0, epsilon) for epsilon in np.geomspace(0.5, 1e-3, 40)]) for run in runs)
     assert np.all(abs(prices) <= 1)  # a grain more costs 1, and a grain less too
     assert np.all(np.isnan(slopes) | (abs(slopes - 1) < 0.01))
     assert np.isnan(slopes[-1]) and not np.isnan(slopes[: 16 if dtype == np.float64 else 8]).any()
