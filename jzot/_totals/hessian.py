@@ -7,6 +7,7 @@ from jax import Array
 
 from jzot._costs.tiles import Grouping, Tile
 from jzot._solver.dual.function import Point
+from jzot._solver.dual.marginal import Marginal
 from jzot._solver.dual.rows import Shift
 from jzot._tools.control import choose, repeat
 from jzot._tools.sharding import varying_like
@@ -31,6 +32,7 @@ class Hessian:
     """For the entries that are `moving`, with `stiffness` added to its diagonal.
 
     A pair that a limit holds has no curvature, but soon may have. It counts for `softness` of its mass, or less.
+    With a softness, a row that a limit only just holds yields too.
     """
 
     def __init__(
@@ -53,8 +55,9 @@ class Hessian:
         source = dual.pinned_source(sweep)
         self.dual, self.tiling = dual, dual.tiling.keeping(curvature, sweep.row_offset)
         pull = jnp.where(source.open, source.pull, 0).astype(info.dtype)
+        slack = source.slack + (_yielding(dual, point, source) if softness is not None and dual.source.limited else 0)
         # `give` is how far a row's potential moves for each unit of mass that is pushed on it.
-        (gross, net), self.give = self.tiling.fold(diagonal, (pull, source.slack * sweep.row_total))
+        (gross, net), self.give = self.tiling.fold(diagonal, (pull, slack * sweep.row_total))
         self.stiffness, self.gross = jnp.where(moving, stiffness, 0), jnp.where(moving, gross, 0)
         # The preconditioner. Near a permutation, the rows undo nearly all of the gross curvature.
         scale = jnp.maximum(net, info.eps**0.5 * gross) + stiffness
@@ -104,6 +107,15 @@ class Hessian:
         )
         end = repeat(lambda state: state.running, refine, varying_like(start, reduced))
         return Shift(self.answer(end.move, rhs.source)[1], end.move), end.first
+
+
+def _yielding(dual: JointDual, point: Point, pinned: Marginal) -> Array:
+    """The slack of a row that its limit is about to let go. Without it, steps would zigzag across that kink."""
+    source, tiny = dual.source, jnp.finfo(point.error.dtype).tiny
+    gamma = jnp.maximum(source.finite_gamma, tiny)
+    room = abs(dual.absorbed + point.sweep.row_offset - gamma * (source.log_mass - pinned.log_mass))
+    nearness = jnp.minimum(jnp.minimum(point.error, 1e-3) / room.clip(tiny), 100)
+    return jnp.where(pinned.exact & (source.least < source.most), jnp.minimum(nearness**2, 1 / gamma), 0)
 
 
 def _diagonal(family: Family, tile: Tile, give: Array) -> list[Array]:

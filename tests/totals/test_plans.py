@@ -240,4 +240,4 @@ def test_groups_may_be_traced_and_progress_is_reported():
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("family", WITH_TOTALS)
 def test_a_slice_of_the_stress_benchmark(family, dtype):
-    assert {stress.judge(family, seed, dtype)[0] for seed in [*range(20), 84, 90, 151, 157]} == {"solved"}
+    assert {stress.judge(family, seed, dtype)[0] for seed in [*range(20), 84, 90, 151, 157, 640]} == {"solved"}
