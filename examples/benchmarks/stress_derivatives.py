@@ -2,9 +2,11 @@
 
 import argparse
 import functools
+import itertools
 
 import jax
 import numpy as np
+import scipy.sparse
 from families import FAMILIES, draw
 from precise import Reference
 from stress import TOLERANCE
@@ -44,6 +46,12 @@ def verdicts(arguments, seed=0, kinds=KINDS, with_total=False):
         yield "wrong" if (abs(found - expected)[known] > bound).any() else "right" if known.all() else "NaN"
 
 
+def is_connected(arguments):
+    """If not, each component's potentials can have a constant of their own, which totals fix in another way."""
+    allowed = arguments["allowed"].astype(int)
+    return scipy.sparse.csgraph.connected_components(allowed.T @ allowed)[0] == 1
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("families", nargs="*", default=list(FAMILIES), help="all of them by default")
@@ -56,9 +64,11 @@ def main():
     for name in options.families:
         for dtype in options.dtypes:
             judge = functools.partial(verdicts, with_total=options.with_total)
-            table = [list(judge(draw(name, seed, dtype), seed)) for seed in range(options.problems)]
-            counts = [[column.count(each) for each in ("right", "NaN", "wrong")] for column in zip(*table, strict=True)]
-            seeds = [seed for seed, found in enumerate(table) if "wrong" in found]
+            usable = (s for s in itertools.count() if not options.with_total or is_connected(draw(name, s, dtype)))
+            table = {s: list(judge(draw(name, s, dtype), s)) for s in itertools.islice(usable, options.problems)}
+            columns = zip(*table.values(), strict=True)
+            counts = [[column.count(each) for each in ("right", "NaN", "wrong")] for column in columns]
+            seeds = [seed for seed, found in table.items() if "wrong" in found]
             row(name, dtype.name + f"; see seeds {seeds}" * bool(seeds), *(str(each)[1:-1] for each in counts))
         jax.clear_caches()
 

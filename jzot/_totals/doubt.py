@@ -157,5 +157,10 @@ guarded_prices = jax.custom_jvp(prices)
 def _guarded_prices_jvp(primals: tuple[JointSetup, Ending], tangents: tuple[JointSetup, Ending]) -> tuple[Shift, Shift]:
     setup, ending = primals[0], refined(*primals)
     _, change = jax.jvp(lambda setup: prices(setup, ending), (setup,), (tangents[0],))
-    voided = map(functools.partial(nan_where, zeros="cotangent"), change, ending.uncertain)
+    # A flexible target whose sum underflows moves no plan, but its potential has a slope that the Hessian cannot see.
+    dual, point = JointDual(lax.stop_gradient(setup), ending.census, ending.frame), ending.point
+    least = jnp.finfo(point.column.dtype).tiny ** 0.9 * dual.demand.gamma
+    faint = dual.piece(point.offset, point.column).soft & (point.column <= least)
+    uncertain = ending.uncertain.source, ending.uncertain.target | faint
+    voided = map(functools.partial(nan_where, zeros="cotangent"), change, uncertain)
     return guarded_prices(*primals), Shift(*voided)

@@ -82,7 +82,7 @@ class Hessian:
         limits, rhs = jnp.finfo(rhs.dtype), jnp.where(self.moving, rhs, 0)
         size = jnp.max(abs(rhs) / jnp.sqrt(self.scale)).clip(limits.tiny**0.9)
         noise = _FLAT * limits.eps * self.gross
-        first = rhs / size / self.scale
+        first = rhs * (1 / size) / self.scale  # XLA would join two divisors, whose product can underflow
         end = conjugate_residuals(lambda move: self.answer(move)[0], first, self.scale, noise, tolerance, max_sweeps)
         return end._replace(move=size * end.move, rest=size * end.rest)
 

@@ -150,6 +150,38 @@ def test_a_target_with_next_to_no_mass_does_not_drown_the_others(seed, dtype):
 
 
 @slow
+@pytest.mark.parametrize("seed", [17, 18])
+def test_the_potential_of_a_target_that_underflows_has_no_wrong_slope(seed):
+    arguments, kinds = families.draw("gamma_per_target", seed, np.float32), ["potential in cost"]
+    assert list(stress_derivatives.verdicts(arguments, seed, kinds, with_total=True)) in (["right"], ["NaN"])
+
+
+@slow
+def test_a_potential_that_stays_at_0_has_no_slope_beside_tiny_targets():
+    arguments = families.draw("gamma_per_target", 17, np.float32)
+    free = (arguments["gamma"] == 0).astype(np.float32)
+    assert free.any() and not stress_derivatives.gradient(arguments, free, "potential in cost", True)[0]["cost"].any()
+
+
+@slow
+def test_components_that_each_have_a_constant_of_their_own():
+    """Differences of potentials within one, and changes that keep each in balance, have one right slope."""
+    allowed, cost = np.kron(np.eye(2), np.ones((2, 2))) > 0, np.random.default_rng(0).random((4, 4))
+
+    def loss(t):
+        masses = np.array([[1.0, 2, 3, 4], [2, 1, 5, 2]]) + t * np.array([[1, 0, 0, 2], [0, 1, 2, 0]])
+        totals = [Total(0, weights=cost, capacity=5.9)]
+        problem = Problem((1 + t) * cost, *masses, epsilon=0.5, gamma=inf, allowed=allowed, totals=totals)
+        solution = solve(problem, tol=1e-13)
+        return solution.target_potential @ np.array([1, -1, -2, 2]) + (solution.plan**2).sum(), solution
+
+    run = jax.jit(jax.value_and_grad(loss, has_aux=True))
+    (_, solution), found = run(0.0)
+    assert solution.converged and solution.total_potentials[0] < 0
+    close(found, slope(lambda t: run(t)[0][0], 0.0, 1.0), 1e-6)
+
+
+@slow
 def test_no_plan_has_no_slope_and_forbidden_pairs_have_none():
     problem = random_problem(totals=[Total([0, 0, -1, -1, -1], floor=3.0), Total([0, 0, 0, -1, -1], capacity=8.0)])
     cost = jnp.where(problem.allowed, problem.cost, np.nan)
