@@ -2,7 +2,6 @@
 
 import argparse
 import functools
-import itertools
 
 import jax
 import numpy as np
@@ -64,8 +63,9 @@ def main():
     for name in options.families:
         for dtype in options.dtypes:
             judge = functools.partial(verdicts, with_total=options.with_total)
-            usable = (s for s in itertools.count() if not options.with_total or is_connected(draw(name, s, dtype)))
-            table = {s: list(judge(draw(name, s, dtype), s)) for s in itertools.islice(usable, options.problems)}
+            drawn = {seed: draw(name, seed, dtype) for seed in range(options.problems)}
+            drawn = {seed: each for seed, each in drawn.items() if not options.with_total or is_connected(each)}
+            table = {seed: list(judge(each, seed)) for seed, each in drawn.items()}
             columns = zip(*table.values(), strict=True)
             counts = [[column.count(each) for each in ("right", "NaN", "wrong")] for column in columns]
             seeds = [seed for seed, found in table.items() if "wrong" in found]

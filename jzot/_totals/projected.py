@@ -102,10 +102,12 @@ def _newton_path(dual: Any, point: Point, blocked: Array, radius: Array, tol: Ar
     piece, (lack, stiffness) = dual.piece(offset, point.column), _linearised(dual, point)
     lowest, highest = (end - dual.base for end in dual.demand.extent(piece))
     lowest, highest = jnp.minimum(lowest, offset), jnp.maximum(highest, offset)
-    # Once only small sums are off, the rounding of the large ones must not drown them.
-    heeded = jnp.where((point.residual <= tol) & (abs(lack) < EACH_TOTAL * tol / 10 * sweep.size), 0, lack)
+    # Once only small sums are off, the rounding of the large ones must not drown them. Those are damped by their
+    # leeway instead, so that they take up what the small ones shed.
+    leeway = jnp.where(point.residual <= tol, EACH_TOTAL * tol / 10 * sweep.size, 0)
+    heeded = jnp.where(abs(lack) < leeway, 0, lack)
     room = jnp.where(lack > 0, highest - offset, offset - lowest)
-    damping = abs(heeded) * sweep.weight / jnp.clip(room * sweep.weight, eps, radius)
+    damping = jnp.maximum(abs(lack), leeway) * sweep.weight / jnp.clip(room * sweep.weight, eps, radius)
     # Limits that repeat each other agree only to rounding, and the potentials must not run off after the rest.
     ridge = 16 * eps * sweep.size * sweep.weight
     softness = 0.2 * jnp.minimum(1, 10 * jnp.sqrt(point.error))

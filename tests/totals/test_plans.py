@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import stress
-from families import WITH_TOTALS
+from families import WITH_TOTALS, draw
 from grouped import M, N, hidden_plan, in_lines, overlapping, sums_of
 from support import SWAP, base, close, convex_solution, dense, in_dtype, in_form, inf, random_problem, small, stack
 
@@ -234,6 +234,13 @@ def test_groups_may_be_traced_and_progress_is_reported():
     traced = jax.jit(lambda groups: plan(groups, progress=lambda *numbers: seen.append(numbers)))(jnp.asarray(groups))
     close(traced, convex_solution(random_problem(totals=[Total(groups, capacity=5.6)]))[0], 3e-5)
     assert len(seen) > 2 and seen[-1][1] <= 1e-9
+
+
+@slow
+def test_tiny_exact_masses_shed_their_excess_on_large_ones():
+    for seed in (0, 210, 327, 331):
+        problem = Problem(**draw("many_decades", seed, np.float64), totals=[Total(0, capacity=inf)])
+        assert solve(problem, max_iter=2000).converged
 
 
 @slow
