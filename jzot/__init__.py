@@ -1,6 +1,7 @@
 """Optimal transport with forbidden pairs, in JAX."""
 
 from jzot import _renamed, plot  # noqa: F401
+from jzot._answers import assign, extend, log_plan, top_k
 from jzot._diagnose import Diagnosis, diagnose
 from jzot._fit import Fit, Summary, fit, summary
 from jzot._kl import kl
@@ -27,6 +28,7 @@ __all__ = [
     "Status",
     "Summary",
     "Total",
+    "assign",
     "c_init",
     "c_update",
     "cost_scale",
@@ -34,11 +36,14 @@ __all__ = [
     "d_update",
     "diagnose",
     "divergence",
+    "extend",
     "fit",
     "kl",
+    "log_plan",
     "plot",
     "sample",
     "solve",
     "squared_distance",
     "summary",
+    "top_k",
 ]

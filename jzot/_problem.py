@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import jax
@@ -16,6 +16,7 @@ from jzot._inputs import arrays
 from jzot._inputs.arrays import ArrayLike, MatrixLike, ScalarLike
 from jzot._inputs.sides import ARGUMENTS
 from jzot._pairwise import Pairwise
+from jzot._solution import Solution
 from jzot._sparse import Sparse
 from jzot._tools.pytrees import LABELS, concrete, is_traced, register
 from jzot._total import Total, read_totals
@@ -119,17 +120,26 @@ class Problem:
         return problem
 
     def labelled(
-        self, values: MatrixLike, *, side: Literal["source", "target"] | None = None, total: int | None = None
+        self,
+        values: MatrixLike | tuple[Array, ...],
+        *,
+        side: Literal["source", "target"] | None = None,
+        total: int | None = None,
+        pairs: bool = False,
+        sources: Iterable[Hashable] | None = None,
     ) -> "pd.DataFrame | pd.Series | tuple[pd.Series, ...]":
         """A plan of any form as a DataFrame, or a vector as a Series, under this problem's labels.
 
         Args:
             values: A plan, or a vector with one entry for each source, for each target, or for each group of a total.
-                A solution's `totals` or `total_potentials` as a whole give a tuple of Series.
-            side: Which side a vector belongs to, if its length does not say.
+                A solution's `totals` or `total_potentials` as a whole give a tuple of Series. The result of `top_k`
+                gives a row for each pair, with its `rank` from 1 and its `mass`.
+            side: Which side a vector belongs to, or the rows of `top_k` do, if their number does not say.
             total: Or which of the totals, by its index.
+            pairs: Whether to list a plan, such as that of `assign`, with a row for each pair that has `mass`.
+            sources: The labels of new sources, for a plan from `extend`.
         """
-        return labelling.labelled(self, values, side, total)
+        return labelling.labelled(self, values, side, total, pairs, sources)
 
 
 _NAMES = tuple(field.name for field in dataclasses.fields(Problem))
@@ -213,6 +223,18 @@ def check_shapes(problem: Problem) -> None:
             per_pair.check_layout(name, array, problem.cost)
     for index, total in enumerate(problem.totals or ()):
         membership.check_total(f"totals[{index}]", total, problem.cost)
+
+
+def check_solution(problem: Problem, solution: Solution) -> None:
+    check_shapes(problem)
+    if not isinstance(solution, Solution):
+        raise TypeError(f"Expected the jzot.Solution that solve returns, not {type(solution).__name__}.")
+    shape = (*solution.source_marginal.shape, *solution.target_marginal.shape)
+    if shape != problem.shape:
+        cure = " For a batch, use jax.vmap." if len(shape) > 2 else ""
+        raise ValueError(
+            f"The solution's marginals have sizes {shape}, but the problem has shape {problem.shape}.{cure}"
+        )
 
 
 def is_joint(problem: Problem) -> bool:

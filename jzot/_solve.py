@@ -15,6 +15,7 @@ from jzot._costs import call_compiled, without_closure
 from jzot._costs.forms import plan_shardings
 from jzot._derivatives.assemble import RULES, assemble
 from jzot._derivatives.implicit import Footing
+from jzot._derivatives.weak_links import Guards
 from jzot._faults.checks import check_feasible_masses, check_values
 from jzot._inputs import arrays
 from jzot._inputs.arrays import ArrayLike, ScalarLike
@@ -78,19 +79,20 @@ def solve(
     >>> [round(total, 1) for total in solution.target_marginal.tolist()]
     [26.5, 23.5]
     """
-    return _call(problem, method, tol, max_iter, init, autodiff, progress, guarded=True)
+    return _call(problem, method, tol, max_iter, init, autodiff, progress, Guards(True, True))
 
 
-def solve_unguarded(problem: Problem, **options: Any) -> Solution:
+def solve_unguarded(problem: Problem, *, guard_masses: bool = False, **options: Any) -> Solution:
     """`solve`, for a caller whose result does not feel the weak links, although the potentials that it uses do.
 
-    Derivatives are taken where the loop ends, and are not NaN for the sake of those links.
+    Derivatives are taken where the loop ends, and are not NaN for the sake of those links. With `guard_masses`, those
+    in the masses and limits keep their guard.
     """
-    return _call(problem, **(solve.__kwdefaults__ or {}) | options, guarded=False)
+    return _call(problem, **(solve.__kwdefaults__ or {}) | options, guards=Guards(guard_masses, False))
 
 
 def _call(
-    problem: Problem, method: Any, tol: Any, max_iter: Any, init: Any, autodiff: str, progress: Progress, guarded: bool
+    problem: Problem, method: Any, tol: Any, max_iter: Any, init: Any, autodiff: str, progress: Progress, guards: Guards
 ) -> Solution:
     check_shapes(problem)
     name, method = method, method if isinstance(method, Method) else _chosen("method", method, METHODS)
@@ -107,7 +109,7 @@ def _call(
     eager = is_eager() and not is_traced(tol, max_iter)
     # An eager call must not compile anew for another gamma.
     soft_targets = not eager and _has_soft_targets(problem)
-    options = {"autodiff": autodiff, "soft_targets": soft_targets, "guarded": guarded, "progress": Listener(progress)}
+    options = {"autodiff": autodiff, "soft_targets": soft_targets, "guards": guards, "progress": Listener(progress)}
 
     def run(problem: Problem, start: Any, method: Method) -> Solution:
         problem = _without_infinite(problem, "source_gamma", *([] if eager else ["gamma"]))
@@ -188,12 +190,12 @@ def _solve(
     method: Method,
     autodiff: str,
     soft_targets: bool,
-    guarded: bool,
+    guards: Guards,
     progress: Listener,
 ) -> Solution:
     def compute(problem: Problem, init: Any, tol: Array, max_iter: Array) -> Solution:
         if is_joint(problem):
-            return solve_jointly(problem, init, tol, max_iter, autodiff, guarded, progress)
+            return solve_jointly(problem, init, tol, max_iter, autodiff, guards, progress)
         setup = Setup.of(problem, soft_targets=soft_targets)
         tol, init = jax.tree.map(lambda value: value.astype(setup.cost.dtype), (tol, init))
         problem, fixed, init, tol = lax.stop_gradient((problem, setup, init, tol))
@@ -206,7 +208,7 @@ def _solve(
         state = state._replace(frame=state.frame.opened(verdict.status == Status.INVALID_INPUT))
         optimum = Optimum.of(driver.dual(method, state, kernel), state.point, verdict)
         footing = Footing.rough(optimum, tol)
-        return assemble(state.frame.around(setup, kernel), footing, state.iterations, autodiff, guarded)
+        return assemble(state.frame.around(setup, kernel), footing, state.iterations, autodiff, guards)
 
     def shardings(by_rows: Any, replicated: Any) -> Solution:
         plan, sources = plan_shardings(problem, by_rows, replicated)

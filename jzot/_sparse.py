@@ -92,11 +92,5 @@ def operand(shape: tuple[int, int], other: Any) -> Array:
 def _indices(name: str, value: Any, values: arrays.Numbers) -> Array:
     array = arrays.numbers(name, value)
     arrays.check_shape(name, array, values.shape, f"values has shape {values.shape}")
-    if array.size and array.dtype.kind not in "iu":
-        raise TypeError(f"{name} must hold integers, but its dtype is {array.dtype}.")
-    if array.dtype.itemsize > 4:
-        # An index that is far out of range must not wrap around into it.
-        array = array.clip(0 if array.dtype.kind == "u" else -(2**31), 2**31 - 1)
-    if isinstance(array, Array):
-        return array if array.dtype == np.int32 else array.astype(np.int32)
-    return jax.device_put(array.astype(np.int32))
+    array = arrays.indices(name, array)
+    return array if isinstance(array, Array) else jax.device_put(array)

@@ -1,7 +1,6 @@
 """The bounds that users put on sums over groups of pairs."""
 
 import dataclasses
-import operator
 from typing import Any
 
 import jax
@@ -71,7 +70,7 @@ class Total:
             dict.fromkeys(BOUNDS) | bounds,
             groups=read.groups,
             weights=weights,
-            count=read.count if count is None else _whole(count),
+            count=read.count if count is None else arrays.static_integer("A Total's count", count),
             _unaligned=bool(read.axes or weights_axes),
         )
         if labels := {name: known for name, known in labels.items() if known is not None}:
@@ -88,10 +87,3 @@ def read_totals(totals: Any) -> tuple[Total, ...] | None:
         if not isinstance(total, Total):
             raise TypeError(f"totals[{index}] must be a jzot.Total, not {type(total).__name__}.")
     return totals or None
-
-
-def _whole(count: Any) -> int:
-    try:
-        return operator.index(count)
-    except TypeError:
-        raise TypeError(f"A Total's count must be an integer, and under jit a static one, not {count!r}.") from None

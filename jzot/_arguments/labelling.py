@@ -7,12 +7,15 @@ import numpy as np
 
 from jzot._arguments.labels import Labelled, alignment
 from jzot._arguments.membership import in_group_order, names_of
+from jzot._arguments.pair_tables import is_ranking, listed_masses, ranked_pairs
 from jzot._inputs import arrays
+from jzot._inputs.alignment import Alignment
 from jzot._inputs.sides import ARGUMENTS
+from jzot._inputs.tables import Dimension
 from jzot._tools.pytrees import concrete, is_traced
 
 
-def labelled(problem: Labelled, values: Any, side: str | None, total: int | None) -> Any:
+def labelled(problem: Labelled, values: Any, side: str | None, total: int | None, pairs: bool, sources: Any) -> Any:
     """What `Problem.labelled` returns."""
     try:
         import pandas as pd  # type: ignore[import-untyped, unused-ignore]
@@ -23,27 +26,45 @@ def labelled(problem: Labelled, values: Any, side: str | None, total: int | None
     arrays.refuse_whole_objects("values", values)
     if is_traced(values) and (values := concrete(values)) is None:
         raise TypeError("pandas needs concrete values. Call labelled outside jit and vmap.")
-    is_tuple = type(values) is tuple and side is None and total is None
+    known, indices = alignment(problem), {}
+    if sources is not None:
+        if np.ndim(sources) != 1:
+            raise TypeError(f"sources must be a list with a label for each new source, not {sources!r}.")
+        indices["source"] = sources.copy() if isinstance(sources, pd.Index) else pd.Index(sources)
+        known = Alignment(
+            {"source": Dimension.of(indices["source"].name, indices["source"]), "target": known["target"]}
+        )
+    for each, size in zip(ARGUMENTS, problem.shape, strict=True):
+        names, labels = known[each]
+        indices.setdefault(each, pd.RangeIndex(size, name=next(iter(names), None)) if labels is None else labels.copy())
+
+    is_tuple = type(values) is tuple and side is None and total is None and not pairs and sources is None
     if is_tuple and [getattr(each, "shape", None) for each in values] == [(each.count,) for each in totals]:
-        return tuple(labelled(problem, each, None, index) for index, each in enumerate(values))
-    if hasattr(values, "todense"):
-        values = values.todense()
-    known, sizes = alignment(problem), dict(zip(ARGUMENTS, problem.shape, strict=True))
-
-    def index(side: str) -> Any:
-        names, labels = known[side]
-        return pd.RangeIndex(sizes[side], name=next(iter(names), None)) if labels is None else labels.copy()
-
-    if len(shape := np.shape(values)) == 2 and (plan := _plain(known.matrix("values", values))).shape == problem.shape:
-        if side is not None or total is not None:
-            raise ValueError(
-                f"{'side' if side else 'total'} says whose vector this is, but values is a plan, which has both sides."
-            )
-        return pd.DataFrame(plan, index("source"), index("target"))
+        return tuple(labelled(problem, each, None, index, False, None) for index, each in enumerate(values))
+    if is_ranking(values) and total is None:
+        return ranked_pairs(indices, values[0], values[1], side)
+    if len(shape := values.shape if hasattr(values, "todense") else np.shape(values)) == 2:
+        plan = values if hasattr(values, "todense") else _plain(known.matrix("values", values))
+        _check_plan(plan.shape, (len(indices["source"]), len(indices["target"])), side, total)
+        return (
+            listed_masses(indices, plan) if pairs else pd.DataFrame(_plain(plan), indices["source"], indices["target"])
+        )
+    if pairs or sources is not None:
+        raise ValueError(f"{'pairs' if pairs else 'sources'} is for a plan, but values has shape {shape}.")
     if isinstance(owner := _owner(problem, shape, side, total), str):
-        return pd.Series(_plain(known.vector("values", values, owner)), index(owner))
-    names = names_of(totals[owner])
-    return pd.Series(_plain(in_group_order(totals[owner], "values", values)), names and pd.Index(names))
+        return pd.Series(_plain(known.vector("values", values, owner)), indices[owner])
+    groups = names_of(totals[owner])
+    return pd.Series(_plain(in_group_order(totals[owner], "values", values)), groups and pd.Index(groups))
+
+
+def _check_plan(shape: tuple[int, ...], wanted: tuple[int, int], side: str | None, total: int | None) -> None:
+    if shape != wanted:
+        cure = " If its rows are new sources, give their labels as sources=." if shape[1] == wanted[1] else ""
+        raise ValueError(f"values has shape {shape}, but a plan under these labels has shape {wanted}.{cure}")
+    if side is not None or total is not None:
+        raise ValueError(
+            f"{'side' if side else 'total'} says whose vector this is, but values is a plan, which has both sides."
+        )
 
 
 def _check_choice(side: str | None, total: int | None, totals: int) -> None:
@@ -78,4 +99,5 @@ def _owner(problem: Labelled, shape: tuple[int, ...], side: str | None, total: i
 
 
 def _plain(values: Any) -> np.ndarray:
+    values = values.todense() if hasattr(values, "todense") else values
     return arrays.on_host(values).copy() if isinstance(values, jax.Array) else np.array(values)

@@ -39,6 +39,22 @@ def align_side(problem: Labelled, name: str, value: Any, side: str) -> Any:
     return alignment(problem).vector(name, value, side)
 
 
+def for_new_sources(problem: Labelled, cost: Any, target: np.ndarray) -> tuple[Any, Any]:
+    """A cost from other sources, and masses for the targets, such that a problem of them has this one's order."""
+    known, own = alignment(problem), getattr(cost, LABELS, {})
+    if "target" not in known.labels:
+        if known.lost:
+            known.matrix("cost", cost)  # for its warning
+        return cost, target
+    targets = known["target"]
+    if own is not Lost.LABELS and own.get("target", Dimension()).order(targets, "cost", "targets") is not None:
+        raise ValueError("cost has the problem's targets in another order. Give it the y that the problem has.")
+    if (table := Table.of("cost", cost)) and len(table.dimensions) == 2:
+        table = Alignment({"target": targets}).upright(table).ordered(1, targets, "cost", "targets")
+        cost = table._replace(dimensions=(table.dimensions[0], targets))
+    return cost, Table(target, (targets,))
+
+
 def describe(problem: Labelled, side: str, index: int) -> str:
     """A source or target as a message names it: `source 'north'`, or `source 2` if it has no label."""
     return f"{side} {subscript(problem, **{side: index})}"

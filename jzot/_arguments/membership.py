@@ -111,6 +111,12 @@ def follows_the_pairs(totals: tuple[AnyTotal, ...], cost: Any) -> bool:
     return isinstance(cost, Sparse) and any(_is_matrix(getattr(total, name)) for total in totals for name in MEMBERSHIP)
 
 
+def goes_by_target(total: AnyTotal, cost: Any) -> bool:
+    """Whether a problem's total has scalars or rows as its groups and weights, and so treats all sources alike."""
+    given = (array for name in MEMBERSHIP if (array := getattr(total, name)) is not None and array.size > 1)
+    return all(len(array) == 1 if array.ndim == 2 else not isinstance(cost, Sparse) for array in given)
+
+
 def laid_out(totals: tuple[AnyTotal, ...], cost: Any) -> Iterator[AnyTotal]:
     """With plain arrays for sparse matrices. A row or a column stays one, whatever the cost."""
     for index, total in enumerate(totals):

@@ -29,6 +29,16 @@ def listed_pairs(cost: Any) -> int | None:
     return cost.values.shape[-1] if isinstance(cost, Sparse) else None
 
 
+def shape_of(pairs: dict[str, Any]) -> tuple[int, int]:
+    """That of a cost that comes without masses or, if it is a scalar, of the first other argument that is not."""
+    given = ((name, value) for name, value in pairs.items() if value is not None or name == "cost")
+    shapes = (value.shape if hasattr(value, "shape") else arrays.numbers(name, value).shape for name, value in given)
+    if len(shape := next(filter(None, shapes), ())) != 2:
+        cure = "For one source, give one row." if len(shape) == 1 else "For a batch, use jax.vmap."
+        raise ValueError(f"cost has shape {shape}, but must be (m, n). {cure}")
+    return shape[0], shape[1]
+
+
 def read_cost(cost: Any) -> Numbers | Sparse | Pairwise:
     if isinstance(cost, Sparse | Pairwise):
         return cost

@@ -27,9 +27,9 @@ def call_compiled(function: Callable[..., Any], problem: Problem, *arguments: An
     problem = without_closure(problem)
     if isinstance(problem.cost, PairwiseCost):
         return problem.cost.call_compiled(function, problem, *arguments, **static)
-    return _jit(function, tuple(static))(problem, *arguments, **static)
+    return compiled(function, tuple(static))(problem, *arguments, **static)
 
 
 @functools.cache
-def _jit(function: Callable[..., Any], static: tuple[str, ...]) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], static: tuple[str, ...]) -> Callable[..., Any]:
     return jax.jit(function, static_argnames=static)

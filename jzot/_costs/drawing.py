@@ -7,48 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jzot._arguments.per_pair import read_weights
 from jzot._costs.blocks import Blocks, rows_per_block
 from jzot._costs.pairwise_cost import PairwiseMatrix
+from jzot._costs.plans import Plan, inside
 from jzot._inputs import arrays
 from jzot._sparse import Sparse
 from jzot._tools.sharding import with_automatic_axes
 
-Plan = arrays.Numbers | Sparse | PairwiseMatrix
 _BRANCHES = 16
 
 
-def read_plan(plan: Any) -> Plan:
-    if isinstance(plan, PairwiseMatrix):
-        shape = (*plan.batch, *plan.shape)
-    elif isinstance(plan := read_weights("plan", plan), Sparse):
-        shape = (*plan.values.shape[:-1], *plan.shape)
-    else:
-        plan, shape = arrays.floats(plan, arrays.working_dtype()), plan.shape
-    if len(shape) != 2 or 0 in shape:
-        raise ValueError(f"plan has shape {shape}, but must be (m, n) with m, n >= 1. For a batch, use jax.vmap.")
-    return plan
-
-
-def draw(key: Array, plan: Plan, count: int) -> tuple[Array, Array, Array]:
+def draw(plan: Plan, key: Array, count: int) -> tuple[Array, Array, Array]:
     """The rows and the columns of the pairs, which are -1 unless the third result says that the plan is sound."""
-    if isinstance(plan, PairwiseMatrix):
-        return plan.cost.call_compiled(_draw, plan, key, count=count)
-    return jax.jit(_draw, static_argnames="count")(plan, key, count=count)
 
-
-def check_masses(plan: Plan) -> None:
-    """Name the first bad entry of a concrete plan, if its entries are stored."""
-    if isinstance(plan, Sparse):
-        arrays.refuse("plan.rows", plan.rows, (plan.values > 0) & ~_inside(plan.rows, plan.shape[0]), "is out of range")
-        arrays.refuse("plan.cols", plan.cols, (plan.values > 0) & ~_inside(plan.cols, plan.shape[1]), "is out of range")
-    if not isinstance(plan, PairwiseMatrix):
-        name, masses = ("plan.values", plan.values) if isinstance(plan, Sparse) else ("plan", plan)
-        masses = arrays.on_host(masses)
-        arrays.refuse(name, masses, ~((masses >= 0) & (masses < jnp.inf)), "must be finite and not negative")
-
-
-def _draw(plan: Plan, key: Array, count: int) -> tuple[Array, Array, Array]:
     def compute(plan: Any, key: Array) -> tuple[Array, Array, Array]:
         form = _computed if isinstance(plan, PairwiseMatrix) else _sparse if isinstance(plan, Sparse) else _dense
         first, second = jax.random.split(key)
@@ -69,8 +40,9 @@ def _dense(plan: Array, first: Array, second: Array, count: int) -> tuple[Array,
 def _sparse(plan: Sparse, key: Array, _: Array, count: int) -> tuple[Array, Array, Array]:
     # One more pair, of no mass, lets a plan without pairs fail like any other empty plan.
     rows, columns, values = (jnp.pad(array, (0, 1)) for array in (plan.rows, plan.cols, plan.values))
-    inside = _inside(rows, plan.shape[0]) & _inside(columns, plan.shape[1])
-    values = jnp.where(inside | (values == 0), values.astype(arrays.working_dtype(values)), -1)
+    values = jnp.where(
+        inside(plan.shape, rows, columns) | (values == 0), values.astype(arrays.working_dtype(values)), -1
+    )
     chosen = _choose(key, values, count)
     return rows[chosen], columns[chosen], values
 
@@ -120,7 +92,3 @@ def _choose_in_rows(key: Array, masses: Array, rows: Array) -> Array:
         )
         nodes = nodes * _BRANCHES + jnp.where(reached, branches, 0).max(axis=1)
     return nodes
-
-
-def _inside(indices: Array, size: int) -> Array:
-    return (indices >= 0) & (indices < size)

@@ -14,6 +14,9 @@ def stored_values(matrix: Any) -> Array:
     return matrix.values if isinstance(matrix, Sparse) else matrix
 
 
+def with_values(matrix: Any, values: Array) -> Array | Sparse:
+    return altered(matrix, values=values) if isinstance(matrix, Sparse) else values
+
+
 def with_stored_costs(problem: Problem, values: Array) -> Problem:
-    cost = problem.cost
-    return altered(problem, cost=altered(cost, values=values) if isinstance(cost, Sparse) else values)
+    return altered(problem, cost=with_values(problem.cost, values))

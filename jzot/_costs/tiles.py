@@ -124,14 +124,26 @@ class Tiling(NamedTuple):
         """In the form of a plan. The function takes these arrays over the pairs as its last argument."""
         if not isinstance(self.cost, PairwiseCost):
             return self.cost.matrix(entries._replace(function=lambda *ends: entries.function(*ends, extras)))
-        down, across = _split(extras)
+        (down, across), n = _split(extras), self.cost.shape[1]
         sources = entries.sources, jax.tree.map(jnp.ravel, down)
-        return self.cost.matrix(Entries(Partial(_with_extras, entries.function, across), sources, entries.targets))
+        targets = entries.targets, jax.tree.map(lambda row: jnp.broadcast_to(row[0], n), across)
+        return self.cost.matrix(Entries(Partial(_with_extras, entries.function), sources, targets))
 
     def _whole(self) -> Tile:
         cost: Any = self.cost
         pair: Any = cost._values(Entries(_itself)) if isinstance(cost, SparseCost) else cost.matrix(Entries(_itself))
         return Tile(pair, *self.ends, self.extras, self.kept)
+
+
+def reached(cost: Cost) -> tuple[Array, Array]:
+    """Which sources, and which targets, have an allowed pair."""
+
+    def count(tile: Tile, _: None) -> tuple[Array, Array]:
+        allowed = tile.pair.allowed.astype(cost.dtype)
+        return tile.columns.rough_sum(allowed), tile.rows.rough_sum(allowed)
+
+    columns, rows = Tiling(lax.stop_gradient(cost), None).fold(count)
+    return rows > 0, columns > 0
 
 
 def in_layout(cost: Cost, array: Array) -> Array:
@@ -157,5 +169,5 @@ def _joined(down: Any, across: Any) -> Any:
     return jax.tree.map(lambda one, other: other if one is None else one, down, across, is_leaf=lambda x: x is None)
 
 
-def _with_extras(function: Partial, across: Any, pair: Pair, source: tuple, target: Any) -> Array:
-    return function(pair, source[0], target, _joined(source[1], across))
+def _with_extras(function: Partial, pair: Pair, source: tuple, target: tuple) -> Array:
+    return function(pair, source[0], target[0], _joined(source[1], target[1]))

@@ -18,7 +18,7 @@ from jzot._derivatives.implicit import (
     whole_potentials,
 )
 from jzot._derivatives.reverse import reversed_rule
-from jzot._derivatives.weak_links import guarded_masses, guarded_potentials
+from jzot._derivatives.weak_links import Guards, guarded_masses, guarded_potentials
 from jzot._solution import Solution, Status
 from jzot._solver.dual.frame import in_play
 from jzot._solver.dual.rows import Shift
@@ -33,13 +33,12 @@ RULES: dict[str, tuple[Callable[..., Shift], Callable[..., Shift]]] = {
 }
 
 
-def assemble(setup: Setup, footing: Footing, iterations: Array, autodiff: str, guarded: bool) -> Solution:
-    """If `guarded`, a derivative that depends on weak links is right or NaN."""
+def assemble(setup: Setup, footing: Footing, iterations: Array, autodiff: str, guards: Guards) -> Solution:
     moving, guarding = RULES[autodiff]
-    setup, priced, footing = guarded_masses(setup, footing) if guarded else (setup, setup, footing)
+    setup, priced, footing = guarded_masses(setup, footing) if guards.in_masses else (setup, setup, footing)
     optimum, shift = footing.optimum, moving(setup, footing)
     motion = Motion(shift, level_of(setup, footing, shift))
-    potentials = guarding(setup, footing) if guarded else in_cost_units(setup, optimum, motion)
+    potentials = guarding(setup, footing) if guards.of_potentials else in_cost_units(setup, optimum, motion)
     void = nan_if(optimum.verdict.void, setup.cost.dtype)
     unit = setup.unit * void
     plan = optimum.plan.entries(setup, motion.shift, unit)

@@ -7,7 +7,7 @@ taken at a polished point. Where the rounding of the totals leaves a potential u
 
 import dataclasses
 import functools
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,13 @@ from jzot._derivatives.polishing import polish
 from jzot._solver.dual.rows import Shift
 from jzot._solver.dual.setup import Setup
 from jzot._tools.control import batched_like, nan_if
+
+
+class Guards(NamedTuple):
+    """Which derivatives are right or NaN across weak links. The others are taken where the loop ends."""
+
+    in_masses: bool
+    of_potentials: bool
 
 
 def guarded_masses(setup: Setup, footing: Footing) -> tuple[Setup, Setup, Footing]:

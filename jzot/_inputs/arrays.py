@@ -1,6 +1,7 @@
 """From whatever the user holds to arrays, and the rules that follow the dtype."""
 
 import inspect
+import operator
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -164,6 +165,15 @@ def on_device(name: str, value: Any) -> Array:
     return jnp.asarray(array)
 
 
+def indices(name: str, array: Numbers) -> Numbers:
+    if array.size and array.dtype.kind not in "iu":
+        raise TypeError(f"{name} must hold integers, but its dtype is {array.dtype}.")
+    if array.dtype.itemsize > 4:
+        # An index that is far out of range must not wrap around into it.
+        array = array.clip(0 if array.dtype.kind == "u" else -(2**31), 2**31 - 1)
+    return array if isinstance(array, Array) and array.dtype == np.int32 else array.astype(np.int32)
+
+
 def mask(name: str, value: Any, subscript: Callable[..., str] | None = None) -> Array:
     array, rule = numbers(name, value), "must be True, False, 1 or 0"
     if isinstance(array, np.ndarray):
@@ -224,6 +234,20 @@ def check_shape(name: str, array: Numbers, shape: tuple[int | None, ...], reason
             chex.assert_shape(array, shape)
     except AssertionError:
         raise ValueError(f"{name} has shape {array.shape}, but {reason}.") from None
+
+
+def static_integer(name: str, value: Any) -> int:
+    try:
+        return operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer, and under jit a static one, not {value!r}.") from None
+
+
+def check_key(key: Any) -> None:
+    if not (hasattr(key, "dtype") and (key.dtype == "uint32" or jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key))):
+        raise TypeError(f"key must come from jax.random.key(seed), but it is {key!r}.")
+    if (shape := key.shape[:-1] if key.dtype == "uint32" else key.shape) != ():
+        raise ValueError(f"key must be one key, but it is an array of shape {shape}. For several draws, use jax.vmap.")
 
 
 def default_tolerance(dtype: np.dtype) -> float:

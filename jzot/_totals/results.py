@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 from jzot._costs import Entries
 from jzot._costs.tiles import Tile
 from jzot._derivatives.reverse import Rule, reversed_rule
+from jzot._derivatives.weak_links import Guards
 from jzot._problem import Problem
 from jzot._solution import Solution, Status
 from jzot._solver.dual.rows import Shift
@@ -29,7 +30,7 @@ _REVERSED = {rule: reversed_rule(rule) for rule in _RULES}
 
 
 def solve_jointly(
-    problem: Problem, init: tuple | None, tol: Array, max_iter: Array, autodiff: str, guarded: bool, progress: Listener
+    problem: Problem, init: tuple | None, tol: Array, max_iter: Array, autodiff: str, guards: Guards, progress: Listener
 ) -> Solution:
     """`init` has the targets' potentials, and a tuple with those of each total."""
     setup = varying_like(JointSetup.with_totals(problem), (problem, init, tol, max_iter))
@@ -47,8 +48,8 @@ def solve_jointly(
     ending = batched_like(ending, verdict.status)
     cost = setup.cost.without_padding(census.sources, census.open[setup.slices[0]])
     setup = dataclasses.replace(setup, cost=cost)
-    setup, priced, ending = guarded_amounts(setup, ending) if guarded else (setup, setup, ending)
-    rules: list[Rule] = [joint_shift, guarded_prices if guarded else prices]
+    setup, priced, ending = guarded_amounts(setup, ending) if guards.in_masses else (setup, setup, ending)
+    rules: list[Rule] = [joint_shift, guarded_prices if guards.of_potentials else prices]
     shift, potentials = ((_REVERSED[rule] if autodiff == "reverse" else rule)(setup, ending) for rule in rules)
     return _solution(setup, ending, shift, potentials, _objective(priced, ending, shift), state.iterations)
 

@@ -1,11 +1,10 @@
 """`sample`: pairs drawn from a plan."""
 
-import operator
-
-import jax
 from jax import Array
 
-from jzot._costs.drawing import check_masses, draw, read_plan
+from jzot._costs.drawing import draw
+from jzot._costs.plans import call_on_plan, check_masses, read_plan
+from jzot._inputs import arrays
 from jzot._inputs.arrays import MatrixLike
 from jzot._tools.pytrees import concrete
 
@@ -25,16 +24,11 @@ def sample(key: Array, plan: MatrixLike, count: int) -> tuple[Array, Array]:
     >>> [index.tolist() for index in sample(jax.random.key(0), [[0, 0], [5, 0]], 3)]
     [[1, 1, 1], [0, 0, 0]]
     """
-    try:
-        count = operator.index(count)
-    except TypeError:
-        raise TypeError(f"count must be an integer, and under jit a static one, not {count!r}.") from None
-    if count < 0:
+    if (count := arrays.static_integer("count", count)) < 0:
         raise ValueError(f"count must be 0 or more, not {count}.")
-    if not (hasattr(key, "dtype") and (key.dtype == "uint32" or jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key))):
-        raise TypeError(f"key must come from jax.random.key(seed), but it is {key!r}.")
+    arrays.check_key(key)
     masses = read_plan(plan)
-    rows, columns, sound = draw(key, masses, count)
+    rows, columns, sound = call_on_plan(draw, masses, key, count=count)
     if (known := concrete((sound, masses))) is not None and not known[0]:
         check_masses(known[1])
         raise ValueError("plan must have a finite and positive total to draw from. Check the solution's status.")

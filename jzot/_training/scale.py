@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jzot._arguments.per_pair import shape_of
 from jzot._costs import Cost, Entries, Pair, call_compiled, cost_of, without_closure
 from jzot._faults.checks import check_values
-from jzot._inputs import arrays
 from jzot._inputs.arrays import MatrixLike
 from jzot._pairwise import Pairwise
 from jzot._problem import Problem
@@ -38,9 +38,7 @@ def cost_scale(
     """
     if statistic not in _STATISTICS:
         raise ValueError(f"statistic must be one of {', '.join(map(repr, _STATISTICS))}, not {statistic!r}.")
-    shape = _shape("cost", cost) or (() if allowed is None else _shape("allowed", allowed))
-    if len(shape) != 2:
-        raise ValueError(f"cost has shape {shape}, but must be (m, n). For a batch, use jax.vmap.")
+    shape = shape_of({"cost": cost, "allowed": allowed})
     masses = (np.ones(size, np.int8) for size in shape)
     problem = without_closure(Problem(cost, *masses, epsilon=1, gamma=1, allowed=allowed))
     scale, count = call_compiled(_measure, problem, statistic=statistic)
@@ -49,10 +47,6 @@ def cost_scale(
         cause = f"the costs are too large to add up in {scale.dtype}" if known[1] else "no pair is allowed"
         raise ValueError(f"cost has no scale, because {cause}.")
     return scale
-
-
-def _shape(name: str, matrix: Any) -> tuple[int, ...]:
-    return matrix.shape if hasattr(matrix, "shape") else arrays.numbers(name, matrix).shape
 
 
 def _measure(problem: Problem, statistic: str) -> tuple[Array, Array]:

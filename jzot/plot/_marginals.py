@@ -6,9 +6,9 @@ import numpy as np
 
 from jzot._inputs.arrays import on_host
 from jzot._inputs.sides import ARGUMENTS, Needs
-from jzot._problem import Problem
+from jzot._problem import Problem, check_solution
 from jzot._solution import Solution
-from jzot.plot._shared import GREEN, LIGHT_BLUE, MOST_CELLS, RED, axes, check_solution, label_ticks, legend_above
+from jzot.plot._shared import GREEN, LIGHT_BLUE, MOST_CELLS, RED, axes, label_ticks, legend_above
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

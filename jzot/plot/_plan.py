@@ -7,9 +7,9 @@ import numpy as np
 from jzot._arguments.matrices import host_matrix
 from jzot._costs.listing import Listing, stored_size
 from jzot._inputs.arrays import rounding
-from jzot._problem import Problem
+from jzot._problem import Problem, check_solution
 from jzot._solution import Solution
-from jzot.plot._shared import MOST_CELLS, ORANGE, RED, axes, check_solution, label_ticks, legend_above
+from jzot.plot._shared import MOST_CELLS, ORANGE, RED, axes, label_ticks, legend_above
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from jzot._arguments.labels import subscript
-from jzot._problem import Problem, check_shapes
-from jzot._solution import Solution
+from jzot._problem import Problem
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -55,12 +54,3 @@ def label_ticks(axis: "Axis", problem: Problem, side: str) -> None:
         if labels != list(map(str, range(size))):
             crowded = axis is axis.axes.xaxis and size * max(map(len, labels)) > 40
             axis.set_ticks(range(size), labels, rotation=90 * crowded, parse_math=False)
-
-
-def check_solution(problem: Problem, solution: Solution) -> None:
-    check_shapes(problem)
-    if not isinstance(solution, Solution):
-        raise TypeError(f"Expected the jzot.Solution that solve returns, not {type(solution).__name__}.")
-    shape = (*solution.source_marginal.shape, *solution.target_marginal.shape)
-    if shape != problem.shape:
-        raise ValueError(f"The solution's marginals have sizes {shape}, but the problem has shape {problem.shape}.")

@@ -185,6 +185,15 @@ class PairwiseMatrix:
         matrix = self.cost.call_compiled(_store, self)
         return matrix.T if self.transposed else matrix
 
+    def at_pairs(self, rows: Array, columns: Array) -> Array:
+        """The entries at these pairs, given as two vectors, with no pass over the others."""
+        cost, (function, sources, targets) = self.cost, self.entries
+        rows, columns = (columns, rows) if self.transposed else (rows, columns)
+        x, sources = jax.tree.map(lambda leaf: leaf[rows], (cost.x, sources))
+        y, targets = jax.tree.map(lambda leaf: leaf[columns], (cost.y, targets))
+        costs = cost.program.pairs(cost.constants, x, y)
+        return function(pairs(costs, None, None, cost.capacity, None, cost.dtype), sources, targets)
+
     def totals(self) -> tuple[np.ndarray, ...]:
         """The sums for each source and each target, on the host."""
         totals = functools.partial(self.cost.call_compiled, _totals)

@@ -120,6 +120,14 @@ class Program:
         spread = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, leaf.shape[:-3] + pairs), (vectors, x, y))
         return jax.vmap(jax.vmap(jax.vmap(cost, -1), -2), -3)(*spread)
 
+    def pairs(self, constants: list[Array], x: Any, y: Any) -> Array:
+        """The cost of each source in a stack to the target at the same place."""
+
+        def costs(_: None, shared: tuple[list[Array], Any, Any]) -> Array:
+            return jax.vmap(self, (None, 0, 0))(*shared)
+
+        return with_explicit_axes(costs, self.by_rows)(None, (constants, x, y))
+
     @property
     def _sums_a_few_coordinates(self) -> bool:
         """And does nothing that is worth doing only once for each point."""

@@ -53,7 +53,10 @@ def _ships_its_unit(plan: Any, rows: np.ndarray) -> bool:
 
 
 def _agree(found: np.ndarray, wanted: Any) -> bool:
-    """Another trace rounds the costs otherwise, and a small epsilon magnifies that. A plan of NaN has no totals."""
-    wanted = np.asarray(wanted)
-    bound = np.finfo(found.dtype).eps ** (1 / 3) * wanted.sum(-1)
+    """Another trace rounds the costs otherwise, and a small epsilon magnifies that. A plan of NaN has no totals.
+
+    A plan's logarithm has none in the rows and columns of forbidden pairs.
+    """
+    found, wanted = (np.where(each == -np.inf, 0, each) for each in (found, np.asarray(wanted)))
+    bound = np.finfo(found.dtype).eps ** (1 / 3) * abs(wanted).sum(-1)
     return bool(np.all((abs(found - wanted).sum(-1) <= bound) | (np.isnan(bound) & np.isnan(found).any(-1))))

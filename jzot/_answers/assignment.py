@@ -1,0 +1,93 @@
+"""`assign`: a plan of whole numbers."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from jzot._answers.rounding.nesting import pairs_in_play, partitions
+from jzot._answers.rounding.whole import whole_plan
+from jzot._costs.listing import stored_size
+from jzot._costs.plans import check_form
+from jzot._costs.stored import stored_values, with_values
+from jzot._costs.storing import MOST_PAIRS, stored_if_small
+from jzot._inputs import arrays
+from jzot._problem import Problem, check_solution
+from jzot._solution import Plan, Solution, Status
+from jzot._tools.pytrees import concrete, is_traced
+
+
+def assign(problem: Problem, solution: Solution, *, key: Array | None = None) -> Plan:
+    """The plan rounded to whole numbers, so that its sums are rounded too: the cheapest such plan, or a random one.
+
+    Each entry, each row and column sum and each total is the plan's, rounded up or down. What is whole to within the
+    solve's accuracy stays so, and whole masses and limits hold exactly. The result is an array of the plan's dtype, or
+    a `Sparse` if the cost is one. A `Pairwise` cost is stored, and refused beyond 2²⁴ pairs.
+
+    The groups of totals must nest with the rows or with the columns, and have no weights but 0 and 1. Other totals
+    raise a `ValueError`, as does a solution that has not converged. Under `jit` or `vmap`, the result is then NaN.
+
+    This runs in SciPy on the host, under `jit` by way of a callback. Its derivative is 0.
+
+    Args:
+        problem: The problem that was solved.
+        solution: Its solution.
+        key: One from `jax.random.key`, to draw a random assignment whose expectation is the plan.
+
+    >>> problem = Problem([[0, 1, 1], [0, 1, 3]], [1, 1], [1, 1, 1], epsilon=1, gamma=0, capacity=1)
+    >>> assign(problem, solve(problem)).tolist()
+    [[0.0, 1.0, 0.0], [1.0, 0.0, 0.0]]
+    """
+    check_solution(problem, solution)
+    check_form(problem, solution.plan)
+    if key is not None:
+        arrays.check_key(key)
+    if (code := concrete(solution.status)) is not None and (status := Status(int(code))) != Status.CONVERGED:
+        raise ValueError(
+            f"assign needs a solution that has converged, but its status is {status.name}. {status.message}"
+        )
+    problem, plan = _stored(problem, solution.plan)
+    seed = None if key is None else jax.random.bits(key, (4,), np.uint32)
+    arguments = problem, stored_values(plan), solution.residual, solution.status, seed
+    if (known := concrete(arguments)) is not None:
+        whole = _on_host(*known)
+        if key is None and not whole.any() and (mass := arrays.on_host(known[1]).sum()) > 0.5:
+            arrays.warn(
+                f"The cheapest whole plan is empty, since this one spreads its mass of {mass:.3g} too thin. "
+                "Count the masses in whole units, such as 1 for each source."
+            )
+        values = jax.device_put(whole)
+    else:
+        if problem.totals and not is_traced(problem):
+            partitions(problem, pairs_in_play(problem))  # for its errors
+        shape = jax.ShapeDtypeStruct(arguments[1].shape, arguments[1].dtype)
+        values = jax.pure_callback(_or_nan, shape, *lax.stop_gradient(arguments), vmap_method="sequential")
+    return with_values(problem.cost, values)
+
+
+def _stored(problem: Problem, plan: Any) -> tuple[Problem, Any]:
+    if stored_size(problem) is not None:
+        return problem, plan
+    if math.prod(problem.shape) > MOST_PAIRS:
+        raise ValueError(
+            f"assign stores a Pairwise cost, and so takes at most {MOST_PAIRS:,} pairs, but the problem has shape "
+            f"{problem.shape}. Solve again with a Sparse cost on the pairs that top_k finds, and assign that."
+        )
+    return stored_if_small(problem), plan.todense()
+
+
+def _on_host(problem: Problem, plan: Array, residual: Array, status: Array, seed: Array | None) -> np.ndarray:
+    if status != Status.CONVERGED:
+        raise ValueError(Status(int(status)).message)
+    return whole_plan(problem, arrays.on_host(plan), float(residual), None if seed is None else arrays.on_host(seed))
+
+
+def _or_nan(*arguments: Any) -> np.ndarray:
+    """A callback must neither raise nor call JAX."""
+    arguments = jax.tree.map(np.asarray, arguments)
+    try:
+        return _on_host(*arguments)
+    except ValueError:
+        return np.full_like(arguments[1], np.nan)

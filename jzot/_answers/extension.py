@@ -1,0 +1,155 @@
+"""`extend`: where new sources would go."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jzot._answers.potentials import check_potentials, group_factors, potentials_of, term_of
+from jzot._arguments.labels import describe, for_new_sources
+from jzot._arguments.membership import goes_by_target
+from jzot._arguments.per_pair import shape_of
+from jzot._costs import Cost, Entries, Pair, call_compiled, cost_of, without_closure
+from jzot._costs.forms import plan_shardings
+from jzot._costs.tiles import Tile, Tiling
+from jzot._faults.checks import check_values
+from jzot._inputs import arrays
+from jzot._inputs.arrays import MatrixLike
+from jzot._inputs.tables import Table
+from jzot._pairwise import Pairwise
+from jzot._problem import Problem
+from jzot._solution import Plan, Solution
+from jzot._tools.control import nan_if, with_value
+from jzot._tools.precise import exp
+from jzot._tools.pytrees import altered, concrete
+from jzot._tools.sharding import with_automatic_axes
+from jzot._total import Total
+
+_MOST_ROUNDING = 0.01  # of the potentials' common level, over epsilon
+
+
+def extend(
+    problem: Problem,
+    solution: Solution,
+    cost: MatrixLike | Pairwise,
+    *,
+    allowed: MatrixLike | None = None,
+    prior: MatrixLike | None = None,
+) -> Plan:
+    """Where new sources would go at the solved target potentials: a plan in the form of `cost` whose rows sum to 1.
+
+    Each row is in proportion to `prior * exp((target_potential - cost) / epsilon)`, so `extend(...) @ y` is the
+    entropic map. It is differentiable, and finite however far a source lies. A total counts with the targets if its
+    groups and weights are scalars or rows. Other totals, and limits on pairs, belong to the old sources alone.
+
+    A source with no allowed target or a bad cost raises a `ValueError`. Under `jit` or `vmap` its row is NaN.
+
+    Args:
+        problem: The problem that was solved.
+        solution: Its solution.
+        cost: From the new sources to the problem's targets, in any form that `Problem` takes.
+        allowed: The new sources' mask, as in `Problem`.
+        prior: Their prior, on the scale of the problem's own from target to target. All ones by default.
+
+    >>> problem = Problem([[0, 1], [1, 0]], [1, 1], [1, 1], epsilon=1, gamma=jnp.inf)
+    >>> [round(share, 3) for share in extend(problem, solve(problem), [[5, 7]])[0].tolist()]
+    [0.881, 0.119]
+    """
+    check_potentials(problem, solution)
+    if prior is None and problem.prior is not None and problem.prior.shape[-1:] not in ((), (1,)):
+        arrays.warn("The problem has a prior, but its new sources have none. Give them theirs, or pass prior=1.")
+    new = without_closure(_with_new_sources(problem, cost, allowed, prior, solution.target_potential.dtype))
+    potentials = potentials_of(without_closure(problem), solution)
+    totals = zip(problem.totals or (), potentials.totals, strict=True)
+    groups = [(total, potential) for total, potential in totals if goes_by_target(total, problem.cost)]
+    plan, *faults = call_compiled(_extended, new, potentials.target, groups)
+    if (known := concrete(faults)) is not None:
+        _speak_up(new, *map(arrays.on_host, known))
+    return plan
+
+
+def _with_new_sources(problem: Problem, cost: Any, allowed: Any, prior: Any, dtype: np.dtype) -> Problem:
+    cost, target = for_new_sources(problem, cost, np.ones(problem.shape[1], dtype))
+    count, targets = shape_of(
+        {"cost": cost.values if isinstance(cost, Table) else cost, "allowed": allowed, "prior": prior}
+    )
+    if targets != problem.shape[1]:
+        raise ValueError(
+            f"cost has shape {count, targets}, but needs a column for each of the {problem.shape[1]} targets."
+        )
+    return Problem(
+        cost, np.ones(count, np.int8), target, epsilon=problem.epsilon, gamma=0, allowed=allowed, prior=prior
+    )
+
+
+def _extended(new: Problem, potential: Array, groups: list[tuple[Total, Array]]) -> tuple[Any, Array, Array, Array]:
+    """The plan; which rows have none; which targets are open; and whether the potentials have lost their digits."""
+
+    def compute(new: Problem, potential: Array, groups: list[tuple[Total, Array]]) -> tuple[Any, Array, Array, Array]:
+        g = (potential + sum(term_of(*group_factors(*each)).ravel() for each in groups)).astype(new.dtype)
+        cost, epsilon = cost_of(new), jnp.asarray(new.epsilon, new.dtype)
+        takers, (base, peak, total, pairs) = _measured(*lax.stop_gradient((cost, g, epsilon)))
+        level = jnp.maximum(jnp.where(takers > 0, g, jnp.inf).min(), -g.max(where=takers > 0, initial=-jnp.inf))
+        blurred = (level * jnp.finfo(potential.dtype).eps > _MOST_ROUNDING * epsilon) & (2 * abs(base) > level).any()
+        faulty = ~((total > 0) & (total < jnp.inf)) | ~cost.well_formed() | blurred
+        # A sparse row without pairs cannot hold a NaN, so the others do.
+        void = nan_if(faulty | (pairs == 0).any(), cost.dtype) - 1
+
+        # A point without an allowed pair may have no derivative.
+        cost, closed = cost.without_padding(~faulty, takers > 0), jnp.where(takers > 0, g, -jnp.inf)
+        unscaled = Entries(Partial(_share, epsilon), (base, peak, jnp.ones_like(peak), jnp.zeros_like(peak)), closed)
+        scale = 1 / jnp.where(faulty, 1, with_value(cost.row_sum(unscaled), total))
+        return cost.matrix(unscaled._replace(sources=(base, peak, scale, void))), faulty, g != -jnp.inf, blurred
+
+    def shardings(by_rows: Any, replicated: Any) -> tuple:
+        return *plan_shardings(new, by_rows, replicated), replicated, replicated
+
+    return with_automatic_axes(compute, new.cost, shardings)(new, potential, groups)
+
+
+def _measured(cost: Cost, potential: Array, epsilon: Array) -> tuple[Array, tuple[Array, ...]]:
+    """In one pass: how many sources may go to each target, and for each row its two shifts, its sum and its length."""
+
+    def visit(tile: Tile, _: None) -> tuple[Array, tuple[Array, ...]]:
+        pair, rows, g = tile.pair, tile.rows, tile.columns.spread(potential)
+        plays = pair.allowed & (g != -jnp.inf)
+        # The best pair's cost comes off first, so that a far source keeps the digits of its differences.
+        base = _or_zero(rows.max(jnp.where(plays, g - pair.cost, -jnp.inf), -jnp.inf))
+        logs = _exponent(epsilon, pair, rows.spread(base), g)
+        peak = _or_zero(rows.max(logs, -jnp.inf))
+        sums = rows.sum(exp(logs - rows.spread(peak))), rows.rough_sum(jnp.ones_like(logs))
+        return tile.columns.rough_sum(plays.astype(logs.dtype)), (base, peak, *sums)
+
+    return Tiling(cost, None).fold(visit)
+
+
+def _or_zero(values: Array) -> Array:
+    return jnp.where(jnp.isfinite(values), values, 0)
+
+
+def _exponent(epsilon: Array, pair: Pair, base: Array, potential: Array) -> Array:
+    plays = pair.allowed & (potential != -jnp.inf)
+    gap = jnp.where(plays, potential, 0) - jnp.where(plays, pair.cost + base, 0)
+    return jnp.where(plays, gap / epsilon + pair.log_prior, -jnp.inf)
+
+
+def _share(epsilon: Array, pair: Pair, source: tuple, potential: Array) -> Array:
+    """Pickled pairwise results name this."""
+    base, peak, scale, fault = source
+    return exp(_exponent(epsilon, pair, base, potential) - peak) * scale + fault
+
+
+def _speak_up(new: Problem, faulty: np.ndarray, is_open: np.ndarray, blurred: np.ndarray) -> None:
+    if blurred:
+        raise ValueError(
+            f"The target potentials are so large that {new.dtype} has lost their differences, as it does if gamma is "
+            "huge and the totals differ. Rescale target to the total of source, lower gamma, or use float64."
+        )
+    if faulty.any():
+        check_values(altered(lax.stop_gradient(new), target=is_open.astype(new.dtype)))
+        raise ValueError(
+            f"The new {describe(new, 'source', int(faulty.argmax()))} has no allowed target that takes part. "
+            f"{arrays.how_many(faulty.sum())} Allow it one with mass and room, or leave it out."
+        )
