@@ -1,6 +1,6 @@
 """`extend`: where new sources would go."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,7 +27,7 @@ from jzot._tools.pytrees import altered, concrete
 from jzot._tools.sharding import with_automatic_axes
 from jzot._total import Total
 
-_MOST_ROUNDING = 0.01  # of the potentials' common level, over epsilon
+_MOST_ROUNDING = 0.01  # of a potential, over epsilon
 
 
 def extend(
@@ -84,43 +84,58 @@ def _with_new_sources(problem: Problem, cost: Any, allowed: Any, prior: Any, dty
     )
 
 
+class Row(NamedTuple):
+    """What one pass tells of each new source."""
+
+    base: Array  # the best pair's `g - cost`. It comes off first, so that a far source keeps its digits
+    peak: Array  # of the exponents that are then left
+    total: Array
+    size: Array  # of the potentials of the targets that it goes to, summed by their shares of the total
+    length: Array
+
+
 def _extended(new: Problem, potential: Array, groups: list[tuple[Total, Array]]) -> tuple[Any, Array, Array, Array]:
-    """The plan; which rows have none; which targets are open; and whether the potentials have lost their digits."""
+    """The plan; which rows have none; which of those for want of digits; and which targets are open."""
 
     def compute(new: Problem, potential: Array, groups: list[tuple[Total, Array]]) -> tuple[Any, Array, Array, Array]:
         g = (potential + sum(term_of(*group_factors(*each)).ravel() for each in groups)).astype(new.dtype)
         cost, epsilon = cost_of(new), jnp.asarray(new.epsilon, new.dtype)
-        takers, (base, peak, total, pairs) = _measured(*lax.stop_gradient((cost, g, epsilon)))
-        level = jnp.maximum(jnp.where(takers > 0, g, jnp.inf).min(), -g.max(where=takers > 0, initial=-jnp.inf))
-        blurred = (level * jnp.finfo(potential.dtype).eps > _MOST_ROUNDING * epsilon) & (2 * abs(base) > level).any()
-        faulty = ~((total > 0) & (total < jnp.inf)) | ~cost.well_formed() | blurred
+        takers, row = _measured(*lax.stop_gradient((cost, g, epsilon)))
+        # The potentials' rounding counts if they dwarf the costs, and if it could sway the choice among targets.
+        size = jnp.minimum(abs(row.base), row.size / row.total.clip(1))
+        rounding = size * jnp.finfo(potential.dtype).eps / lax.stop_gradient(epsilon)
+        blurred = rounding > jnp.where(row.total > 1.01, _MOST_ROUNDING, 1)
+        faulty = ~((row.total > 0) & (row.total < jnp.inf)) | ~cost.well_formed() | blurred
         # A sparse row without pairs cannot hold a NaN, so the others do.
-        void = nan_if(faulty | (pairs == 0).any(), cost.dtype) - 1
+        void = nan_if(faulty | (row.length == 0).any(), cost.dtype) - 1
 
         # A point without an allowed pair may have no derivative.
-        cost, closed = cost.without_padding(~faulty, takers > 0), jnp.where(takers > 0, g, -jnp.inf)
-        unscaled = Entries(Partial(_share, epsilon), (base, peak, jnp.ones_like(peak), jnp.zeros_like(peak)), closed)
-        scale = 1 / jnp.where(faulty, 1, with_value(cost.row_sum(unscaled), total))
-        return cost.matrix(unscaled._replace(sources=(base, peak, scale, void))), faulty, g != -jnp.inf, blurred
+        cost, reached = cost.without_padding(~faulty, takers > 0), jnp.where(takers > 0, g, -jnp.inf)
+
+        def shares(scale: Array, void: Array) -> Entries:
+            return Entries(Partial(_share, epsilon), (row.base, row.peak, scale, void), reached)
+
+        total = with_value(cost.row_sum(shares(jnp.ones_like(void), jnp.zeros_like(void))), row.total)
+        return cost.matrix(shares(1 / jnp.where(faulty, 1, total), void)), faulty, blurred, g != -jnp.inf
 
     def shardings(by_rows: Any, replicated: Any) -> tuple:
-        return *plan_shardings(new, by_rows, replicated), replicated, replicated
+        return plan_shardings(new, by_rows, replicated)[0], replicated, replicated, replicated
 
     return with_automatic_axes(compute, new.cost, shardings)(new, potential, groups)
 
 
-def _measured(cost: Cost, potential: Array, epsilon: Array) -> tuple[Array, tuple[Array, ...]]:
-    """In one pass: how many sources may go to each target, and for each row its two shifts, its sum and its length."""
+def _measured(cost: Cost, potential: Array, epsilon: Array) -> tuple[Array, Row]:
+    """How many sources may go to each target, and the rows."""
 
-    def visit(tile: Tile, _: None) -> tuple[Array, tuple[Array, ...]]:
+    def visit(tile: Tile, _: None) -> tuple[Array, Row]:
         pair, rows, g = tile.pair, tile.rows, tile.columns.spread(potential)
         plays = pair.allowed & (g != -jnp.inf)
-        # The best pair's cost comes off first, so that a far source keeps the digits of its differences.
         base = _or_zero(rows.max(jnp.where(plays, g - pair.cost, -jnp.inf), -jnp.inf))
         logs = _exponent(epsilon, pair, rows.spread(base), g)
         peak = _or_zero(rows.max(logs, -jnp.inf))
-        sums = rows.sum(exp(logs - rows.spread(peak))), rows.rough_sum(jnp.ones_like(logs))
-        return tile.columns.rough_sum(plays.astype(logs.dtype)), (base, peak, *sums)
+        shares = exp(logs - rows.spread(peak))
+        sums = rows.sum(shares), rows.rough_sum(shares * abs(_or_zero(g))), rows.rough_sum(jnp.ones_like(logs))
+        return tile.columns.rough_sum(plays.astype(logs.dtype)), Row(base, peak, *sums)
 
     return Tiling(cost, None).fold(visit)
 
@@ -141,8 +156,8 @@ def _share(epsilon: Array, pair: Pair, source: tuple, potential: Array) -> Array
     return exp(_exponent(epsilon, pair, base, potential) - peak) * scale + fault
 
 
-def _speak_up(new: Problem, faulty: np.ndarray, is_open: np.ndarray, blurred: np.ndarray) -> None:
-    if blurred:
+def _speak_up(new: Problem, faulty: np.ndarray, blurred: np.ndarray, is_open: np.ndarray) -> None:
+    if blurred.any():
         raise ValueError(
             f"The target potentials are so large that {new.dtype} has lost their differences, as it does if gamma is "
             "huge and the totals differ. Rescale target to the total of source, lower gamma, or use float64."

@@ -46,8 +46,7 @@ def log_plan(
     check_potentials(problem, solution)
     check_form(problem, solution.plan)
     pairs, problem = _read_pairs(problem, rows, cols), without_closure(problem)
-    potentials, plan = potentials_of(problem, solution), lax.stop_gradient(solution.plan)
-    logs, unsound = call_compiled(_logs, problem, potentials, plan, pairs)
+    logs, unsound = call_compiled(_logs, problem, potentials_of(problem, solution), lax.stop_gradient(solution), pairs)
     if concrete(unsound):
         check_values(lax.stop_gradient(problem))
         raise ValueError(
@@ -78,26 +77,30 @@ def _read_index(name: str, value: Any, size: int) -> arrays.Numbers:
     return index
 
 
-def _logs(problem: Problem, potentials: Potentials, plan: Any, pairs: tuple[Array, ...] | None) -> tuple[Any, Array]:
+def _logs(
+    problem: Problem, potentials: Potentials, solution: Solution, pairs: tuple[Array, ...] | None
+) -> tuple[Any, Array]:
     """And whether any is NaN."""
 
-    def compute(problem: Problem, potentials: Potentials, plan: Any, pairs: Any) -> tuple[Any, Array]:
+    def compute(problem: Problem, potentials: Potentials, solution: Solution, pairs: Any) -> tuple[Any, Array]:
         if pairs is None:
-            logs = as_logs(_matrix(problem, potentials, plan, whole=True))
+            logs = as_logs(_matrix(problem, potentials, solution, whole=True))
             return logs, stores_nan(logs)
         rows, columns = jnp.broadcast_arrays(*pairs)
         astray = ~inside(problem.shape, rows, columns)
         rows, columns = (jnp.where(astray, 0, index).ravel() for index in (rows, columns))
-        found = look_up(_matrix(problem, potentials, plan, whole=False), rows, columns, -np.inf).reshape(astray.shape)
+        found = look_up(_matrix(problem, potentials, solution, whole=False), rows, columns, -np.inf).reshape(
+            astray.shape
+        )
         return jnp.where(astray, nan_if(astray, found.dtype), found), stores_nan(found)
 
     def shardings(by_rows: Any, replicated: Any) -> Any:
         return replicated if pairs is not None else (plan_shardings(problem, by_rows, replicated)[0], replicated)
 
-    return with_automatic_axes(compute, problem.cost, shardings)(problem, potentials, plan, pairs)
+    return with_automatic_axes(compute, problem.cost, shardings)(problem, potentials, solution, pairs)
 
 
-def _matrix(problem: Problem, potentials: Potentials, plan: Any, whole: bool) -> Any:
+def _matrix(problem: Problem, potentials: Potentials, solution: Solution, whole: bool) -> Any:
     cost = cost_of(problem)
     f, g, epsilon = (jnp.asarray(each, cost.dtype) for each in (potentials.source, potentials.target, problem.epsilon))
     # A point without an allowed pair may have no derivative. Finding those takes a pass, which a few pairs are spared.
@@ -105,12 +108,16 @@ def _matrix(problem: Problem, potentials: Potentials, plan: Any, whole: bool) ->
         cost, f, g = real, jnp.where(ends[0], f, -jnp.inf), jnp.where(ends[1], g, -jnp.inf)
     groups = list(map(group_factors, problem.totals or (), potentials.totals))
     extras = jax.tree.map(lambda array: in_layout(cost, array.astype(cost.dtype)), (problem.pair_floor, groups))
-    cost, masses = beside(cost, plan)
-    entries = Entries(Partial(_log_entry, epsilon, masses.function), (f, masses.sources), (g, masses.targets))
+    cost, masses = beside(cost, solution.plan)
+    entries = Entries(
+        Partial(_log_entry, epsilon, solution.converged, masses.function), (f, masses.sources), (g, masses.targets)
+    )
     return Tiling(cost, None).matrix(entries, extras)
 
 
-def _log_entry(epsilon: Array, plan: Partial, pair: Pair, source: tuple, target: tuple, extras: tuple) -> Array:
+def _log_entry(
+    epsilon: Array, converged: Array, plan: Partial, pair: Pair, source: tuple, target: tuple, extras: tuple
+) -> Array:
     """Pickled pairwise results name this."""
     floor, groups = extras
     terms = [target[0], -pair.cost, source[0], *(term_of(*factors) for factors in groups)]
@@ -123,17 +130,17 @@ def _log_entry(epsilon: Array, plan: Partial, pair: Pair, source: tuple, target:
         if limit is not None:
             held = (limit > 0) & holds(mass, limit)
             logs = jnp.where(held, log(jnp.where(held, limit, 1)), logs)
-    value = _refined(*lax.stop_gradient((logs, mass, sum(map(abs, terms)) / epsilon)))
+    value = _refined(*lax.stop_gradient((logs, mass, sum(map(abs, terms)) / epsilon)), converged)
     return jnp.where(closed, nan_if(closed & (mass != 0), logs.dtype) * -jnp.inf, with_value(logs, value))
 
 
-def _refined(logs: Array, mass: Array, size: Array) -> Array:
+def _refined(logs: Array, mass: Array, size: Array, converged: Array) -> Array:
     """Terms of a large size lose digits in their sum. The plan gives those back, unless it has underflowed.
 
-    The result is NaN if the two differ by more than rounding, or if too few digits are left.
+    The result is NaN if too few are left, or if the two differ by more than rounding although the solve converged.
     """
     limits = jnp.finfo(logs.dtype)
     doubt, normal = 8 * limits.eps * (1 + size), ~(mass < limits.tiny)
     known = jnp.where(normal, log(mass.clip(limits.tiny)), logs)
-    sound = (abs(known - logs) <= 0.1 + doubt) & (normal | (doubt <= 0.1 * abs(logs).clip(1)))
-    return known.clip(logs - doubt, logs + doubt) * nan_if(~sound, logs.dtype)
+    sound = jnp.where(normal, (abs(known - logs) <= 0.1 + doubt) | ~converged, doubt <= 0.1 * abs(logs).clip(1))
+    return jnp.where(converged, known.clip(logs - doubt, logs + doubt), known) * nan_if(~sound, logs.dtype)

@@ -94,7 +94,7 @@ def stores_nan(matrix: Any) -> Array:
     return jnp.array(False) if isinstance(matrix, PairwiseMatrix) else jnp.isnan(stored_values(matrix)).any()
 
 
-def beside(cost: Cost, plan: Plan) -> tuple[Cost, Entries]:
+def beside(cost: Cost, plan: Any) -> tuple[Cost, Entries]:
     """The cost, and the entries that give its plan."""
     return holding(cost, plan), plan.entries if isinstance(plan, PairwiseMatrix) else Entries(Partial(_held))
 

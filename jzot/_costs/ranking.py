@@ -9,29 +9,35 @@ from jax import Array, lax
 
 from jzot._costs.blocks import Blocks, rows_per_block
 from jzot._costs.pairwise_cost import PairwiseMatrix
-from jzot._costs.plans import Plan, inside
+from jzot._costs.plans import Plan, inside, look_up
+from jzot._costs.sparse_cost import Axis
+from jzot._costs.tiles import Line
 from jzot._inputs import arrays
 from jzot._sparse import Sparse
 from jzot._tools.control import nan_if, with_value
-from jzot._tools.sharding import with_automatic_axes
+from jzot._tools.sharding import varying_like, with_automatic_axes
+
+_MOST_ROUNDS = 32  # beyond which a sort is quicker
 
 
 def largest(plan: Plan, k: int) -> tuple[Array, Array, Array]:
     """The masses, their columns, and whether all rows are sound. One that is not has NaN and -1."""
+    form: Any = _of_blocks if isinstance(plan, PairwiseMatrix) else _of_pairs if isinstance(plan, Sparse) else _of_rows
 
     def compute(plan: Any) -> tuple[Array, Array, Array]:
-        form = (
-            _of_computed if isinstance(plan, PairwiseMatrix) else _of_sparse if isinstance(plan, Sparse) else _of_rows
-        )
-        masses, columns = form(plan, k)
-        faulty, used = masses[:, :1] == jnp.inf, masses > 0
-        masses = jnp.where(faulty, nan_if(faulty, masses.dtype), jnp.where(used, masses, 0))
-        return masses, jnp.where(used & ~faulty, columns, -1), ~faulty.any()
+        masses, columns = form(lax.stop_gradient(plan), k)
+        faulty = masses[:, :1] == jnp.inf
+        columns = jnp.where((masses > 0) & ~faulty, columns, -1)
+        # Only a derivative looks these pairs up again.
+        again = look_up(plan, jnp.arange(len(masses), dtype=columns.dtype).repeat(k), columns.clip(0).ravel(), 0)
+        masses = with_value(again.reshape(masses.shape).astype(masses.dtype), masses)
+        return jnp.where(columns < 0, nan_if(faulty, masses.dtype) - 1, masses), columns, ~faulty.any()
 
-    by_its_rows = not isinstance(plan, Sparse) and not getattr(plan, "transposed", False)
-    return with_automatic_axes(compute, plan, lambda by_rows, whole: (*[by_rows if by_its_rows else whole] * 2, whole))(
-        plan
-    )
+    def shardings(by_rows: Any, replicated: Any) -> tuple:
+        rows = replicated if form is _of_pairs or getattr(plan, "transposed", False) else by_rows
+        return rows, rows, replicated
+
+    return with_automatic_axes(compute, plan, shardings)(plan)
 
 
 def _faults_first(masses: Array) -> Array:
@@ -39,35 +45,50 @@ def _faults_first(masses: Array) -> Array:
 
 
 def _of_rows(rows: Array, k: int) -> tuple[Array, Array]:
-    masses, columns = lax.top_k(_faults_first(rows), k)
-    return masses, columns
+    masses = _faults_first(rows)
+    # XLA has a quick `top_k` for float32 alone, and falls back on a sort if its results are fused with what follows.
+    if masses.dtype == jnp.float32 or k > _MOST_ROUNDS:
+        return lax.optimization_barrier(tuple(lax.top_k(masses, k)))
+    return _in_rounds(masses, jnp.arange(masses.shape[1], dtype=jnp.int32)[None], Line(0), len(masses), k)
 
 
-def _of_sparse(plan: Sparse, k: int) -> tuple[Array, Array]:
+def _of_pairs(plan: Sparse, k: int) -> tuple[Array, Array]:
     # One more pair, of no mass, gives a plan without pairs something to index.
     rows, columns, values = (jnp.pad(array, (0, 1)) for array in (plan.rows, plan.cols, plan.values))
-    masses = _faults_first(jnp.where(inside(plan.shape, rows, columns) | (values == 0), values, -1))
-    rows = rows.clip(0, plan.shape[0] - 1)
-    order = lax.sort((rows, -lax.stop_gradient(masses), columns, jnp.arange(len(rows))), num_keys=3, is_stable=False)[3]
-    counts, ranks = jnp.bincount(rows, length=plan.shape[0])[:, None], jnp.arange(k)[None]
-    chosen = order.at[jnp.cumsum(counts, axis=0) - counts + ranks].get(mode="clip")
-    return jnp.where(ranks < counts, masses[chosen], 0), columns[chosen]
+    masses, m = _faults_first(jnp.where(inside(plan.shape, rows, columns) | (values == 0), values, -1)), plan.shape[0]
+    rows, columns = rows.clip(0, m - 1), columns.clip(0, plan.shape[1] - 1)
+    if k <= _MOST_ROUNDS:
+        return _in_rounds(masses, columns, Axis(rows, jnp.array(False), m), m, k)
+    _, negated, columns = lax.sort((rows, -masses, columns), num_keys=3, is_stable=False)
+    counts, ranks = jnp.bincount(rows, length=m)[:, None], jnp.arange(k)[None]
+    places = jnp.minimum(jnp.cumsum(counts, axis=0) - counts + ranks, len(rows) - 1)
+    return jnp.where(ranks < counts, -negated[places], 0), columns[places]
 
 
-def _of_computed(plan: PairwiseMatrix, k: int) -> tuple[Array, Array]:
-    """One pass finds them. A derivative then computes only those pairs again."""
-    cost, entries = lax.stop_gradient((plan.cost, plan.entries))
+def _in_rounds(masses: Array, columns: Array, rows: Line | Axis, count: int, k: int) -> tuple[Array, Array]:
+    """Each round finds the pair that comes next in every row."""
+
+    def find(last: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        mass, column = map(rows.spread, last)
+        left = jnp.where((masses < mass) | ((masses == mass) & (columns > column)), masses, 0)
+        best = rows.max(left, 0)
+        first = -rows.max(jnp.where(left == rows.spread(best), -columns, -(2**30)), -(2**30))
+        return (best, first), (best, first)
+
+    start = varying_like((jnp.full(count, jnp.inf, masses.dtype), jnp.full(count, -(2**30), columns.dtype)), masses)
+    found = lax.scan(find, start, length=k)[1]
+    return found[0].T, found[1].T
+
+
+def _of_blocks(plan: PairwiseMatrix, k: int) -> tuple[Array, Array]:
+    cost, entries = plan.cost, plan.entries
+    if not plan.transposed:
+        return cost.fold(entries, lambda block, *_: (None, _of_rows(block, k)))[1]
 
     def of_targets(block: tuple[Any, Any]) -> tuple[Array, Array]:
         return _of_rows(dataclasses.replace(cost, y=block[0]).stored(entries._replace(targets=block[1])).T, k)
 
-    if plan.transposed:
-        blocks = Blocks.of(jax.tree.leaves(cost.y)[0], rows_per_block(cost.shape[0]))
-        split = jax.tree.map(
-            lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), blocks.split((cost.y, entries.targets), True)
-        )
-        masses, columns = (blocks.merge(each.reshape(*blocks[1:], k)) for each in lax.map(of_targets, split))
-    else:
-        masses, columns = cost.fold(entries, lambda block, *_: (None, _of_rows(block, k)))[1]
-    again = plan.at_pairs(jnp.arange(len(masses)).repeat(k), columns.ravel())
-    return with_value(again.reshape(masses.shape), masses), columns
+    blocks = Blocks.of(jax.tree.leaves(cost.y)[0], rows_per_block(cost.shape[0]))
+    split = blocks.split((cost.y, entries.targets), repeat=True)
+    found = lax.map(of_targets, jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), split))
+    return jax.tree.map(lambda each: blocks.merge(each.reshape(*blocks[1:], k)), found)
