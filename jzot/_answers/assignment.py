@@ -36,7 +36,7 @@ def assign(problem: Problem, solution: Solution, *, key: Array | None = None) ->
         solution: Its solution.
         key: One from `jax.random.key`, to draw a random assignment whose expectation is the plan.
 
-    >>> problem = Problem([[0, 1, 1], [0, 1, 3]], [1, 1], [1, 1, 1], epsilon=1, gamma=0, capacity=1)
+    >>> problem = Problem([[0, 1, 2], [0, 2, 3]], [1, 1], [1, 1, 1], epsilon=1, gamma=0, capacity=1)
     >>> assign(problem, solve(problem)).tolist()
     [[0.0, 1.0, 0.0], [1.0, 0.0, 0.0]]
     """

@@ -18,7 +18,7 @@ from jzot._inputs.arrays import default_tolerance
 from jzot._problem import Problem, check_solution, is_joint
 from jzot._solution import Solution, Status
 from jzot._solve import solve_unguarded
-from jzot._tools.pytrees import altered, concrete
+from jzot._tools.pytrees import altered, concrete, is_traced
 from jzot._total import Total
 
 
@@ -58,12 +58,14 @@ def _tied_jvp(primals: tuple, tangents: tuple) -> tuple[Potentials, Potentials]:
     (problem, *ending), (change, own) = primals, tangents[:2]
     if not (_moved(change) and _moved(own)):
         return _tied(*primals), own
-    leaves, structure = jax.tree.flatten(problem)
+    (leaves, structure), start = jax.tree.flatten(problem), lax.stop_gradient(ending)
     in_masses = bool(_moved(altered(change, cost=None, prior=None, epsilon=None)))
 
     def solved(moved: dict[int, Array]) -> Potentials:
         nearby = jax.tree.unflatten(structure, [moved.get(index, leaf) for index, leaf in enumerate(leaves)])
-        return call_compiled(_resumed, nearby, *lax.stop_gradient(ending), in_masses=in_masses)
+        if is_traced(start):
+            return _resumed(nearby, start[0], start[1], start[2], in_masses)
+        return call_compiled(_resumed, nearby, *start, in_masses=in_masses)  # where it cannot warn a second time
 
     values, changes = ({index: each[index] for index in _moved(change)} for each in (leaves, jax.tree.leaves(change)))
     slopes = jax.jvp(solved, (values,), (changes,))[1]

@@ -15,7 +15,7 @@ import xarray as xr
 from compiling import compilations
 from support import BASE, BASE_PLAN, base, close, in_form, nan, small, stack
 
-from jzot import Pairwise, Problem, Sparse, fit, kl, solve
+from jzot import Pairwise, Problem, Sparse, fit, kl, solve, top_k
 from jzot._arguments.labels import align_pairs, align_side, describe
 from jzot._inputs.points import take_point_labels
 
@@ -266,6 +266,35 @@ def test_results_come_back_under_the_labels(form):
     solution = solve(problem)
     pd.testing.assert_frame_equal(problem.labelled(solution.plan), pd.DataFrame(BASE_PLAN, TOWNS, SHOPS), atol=1e-6)
     pd.testing.assert_series_equal(problem.labelled(solution.source_marginal, side="source"), SOURCE)
+
+
+def test_a_plan_as_a_list_of_pairs():
+    matrix = np.array([[0, 2.0, 0], [0, 0, 0], [1, 0, 3]])
+    expected = {"origin": ["north", "south", "south"], "dest": ["y", "x", "z"], "mass": [2, 1, 3]}
+    for plan in (matrix, shuffled(matrix), Sparse([2, 0, 9, 2], [2, 1, 9, 0], [3, 2, 0, 1], (3, 3))):
+        assert towns().labelled(plan, pairs=True).to_dict("list") == expected
+    zones = towns(cost=COST.rename_axis(columns="origin"), target=BASE["target"])
+    assert list(zones.labelled(matrix, pairs=True)) == list(base().labelled(matrix, pairs=True))
+    assert towns().labelled(matrix[2:], pairs=True, sources=["new"]).values.tolist() == [
+        ["new", "x", 1],
+        ["new", "z", 3],
+    ]
+    for values, message in ((VECTOR, "pairs is for a plan"), (-matrix, "holds -2"), (matrix[1:], "as sources=")):
+        with pytest.raises(ValueError, match=message):
+            towns().labelled(values, pairs=True)
+
+
+def test_best_partners_as_a_list_of_pairs():
+    wide, matrix = towns(cost=COST[:2], source=SOURCE[:2]), np.array([[0, 2.0, 0], [1, 5, 0]])
+    table = wide.labelled(top_k(matrix, 2))
+    assert list(table) == ["origin", "dest", "rank", "mass"]
+    assert table.values.tolist() == [["north", "y", 1, 2], ["east", "y", 1, 5], ["east", "x", 2, 1]]
+    assert wide.labelled(top_k(matrix.T, 1)).values.tolist() == [["x", "east", 1, 1], ["y", "east", 1, 5]]
+    assert towns().labelled(best := top_k(MATRIX.T, 1), side="target").values[0].tolist() == ["x", "south", 1, 7]
+    with pytest.raises(ValueError, match="give side='source', or side='target'"):
+        towns().labelled(best)
+    with pytest.raises(ValueError, match="needs one per source"):
+        wide.labelled(best, side="source")
 
 
 def test_only_a_square_problem_needs_the_side():

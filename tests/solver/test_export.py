@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 import workloads
 from differences import unrolled
-from support import FORMS, close, in_form, random_problem
+from support import FORMS, by_anderson, close, in_form, random_problem
 
-from jzot import Problem, Total, solve
+from jzot import Problem, Total, extend, log_plan, solve, top_k
 
 
 @pytest.mark.parametrize(("form", "n"), [(form, 5) for form in FORMS] + [("dense", 70)])
@@ -25,6 +25,21 @@ def test_lowering_with_full_precision_products(form, n, float32):
     exported = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["cuda", "tpu"])(problem.cost)
     products = [line for line in exported.mlir_module().splitlines() if "stablehlo.dot_general" in line]
     assert (products or form == "sparse") and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", FORMS)
+def test_answers_lower_with_all_their_digits(form, float32):
+    problem = random_problem(prior=None)
+
+    def loss(cost):
+        solution = by_anderson(changed := in_form(problem.replace(cost=cost), form))
+        shares = extend(changed, solution, changed.cost)
+        return top_k(shares.T, 2)[0].sum() + log_plan(changed, solution, 0, 0)
+
+    exported = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["cuda", "tpu"])(problem.cost)
+    calls = re.findall(r"stablehlo\.(?:log|exponential|dot_general).*", exported.mlir_module())
+    assert calls and [call for call in calls if "HIGHEST" not in call] == []
 
 
 def test_an_exported_solver_runs():

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from differences import slope, unrolled
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
-from support import by_anderson, close
+from support import by_anderson, close, dense
 
 import jzot
 
@@ -37,6 +37,12 @@ def test_sharded_rows_under_totals(axes, form):
 @pytest.mark.parametrize("case", ["mapped", "mapped_with_limits", "mapped_with_totals", "mapped_with_one_cost"])
 def test_shard_map_with_its_default_checks(case):
     in_own_process(case)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("axes", "form"), [("Explicit", "dense"), ("Explicit", "pairwise")])
+def test_answers_from_sharded_rows(axes, form):
+    in_own_process("answers", axes, form)
 
 
 @pytest.mark.slow
@@ -96,6 +102,26 @@ def rows(axes, form, with_totals=False):
         for shape in re.findall(r"\[.*?\]", str(exchanges)[1:])
     ]
     assert N <= max(sizes) <= (M // 16 if with_totals else N * N), sorted(set(sizes))  # groups are summed in lanes
+
+
+def answers(axes, form):
+    rng = np.random.default_rng(0)
+    x, y = rng.random((5 * DEVICES, 2)), rng.random((N, 2))
+
+    def run(rows, source):
+        cost = jzot.Pairwise(jzot.squared_distance, rows, y) if form == "pairwise" else rows
+        solution = by_anderson(problem := jzot.Problem(cost, source, np.ones(N), epsilon=0.1, gamma=1))
+        by_rows = jzot.top_k(solution.plan, 2), jzot.extend(problem, solution, cost) @ y
+        by_rows = *by_rows, dense(jzot.log_plan(problem, solution))
+        others = jzot.top_k(solution.plan.T, 2), jzot.log_plan(problem, solution, [0, 19], [3, 1])
+        return by_rows, (*others, jzot.assign(problem, solution))
+
+    given = x if form == "pairwise" else ((x[:, None] - y) ** 2).sum(-1), np.ones(len(x))
+    expected = jax.jit(run)(*given)
+    with jax.set_mesh(mesh := jax.make_mesh((DEVICES,), ("rows",), (AxisType[axes],))):
+        results = jax.jit(run)(*jax.device_put(given, NamedSharding(mesh, PartitionSpec("rows"))))
+    close(results, expected, 1e-7)
+    assert {len(shard.data) for leaf in jax.tree.leaves(results[0]) for shard in leaf.addressable_shards} == {5}
 
 
 def spread(function):
