@@ -31,18 +31,21 @@ def test_the_known_answer_and_a_far_source(form):
 
 
 @pytest.mark.slow
-def test_it_is_the_entropic_map_of_ott():
+@pytest.mark.parametrize("equal", [True, False])
+def test_it_is_the_entropic_map_of_ott(equal):
+    """OTT-JAX weighs each target by its mass once more than its own plan does."""
     from ott.geometry.pointcloud import PointCloud
     from ott.solvers import linear
 
     rng = np.random.default_rng(0)
     x, y, new = rng.normal(size=(30, 6)), rng.normal(size=(20, 6)) + 1, 2 * rng.normal(size=(11, 6))
-    a, b = rng.dirichlet(np.ones(30)), rng.dirichlet(np.ones(20))
+    a, b = rng.dirichlet(np.ones(30)), np.ones(20) / 20 if equal else rng.dirichlet(np.ones(20))
     with jax.numpy_rank_promotion("allow"):
         theirs = linear.solve(PointCloud(x, y, epsilon=0.8), jnp.asarray(a), jnp.asarray(b), threshold=1e-11)
         expected = theirs.to_dual_potentials().transport(new)
     problem = Problem(Pairwise(squared_distance, x, y), a, b, epsilon=0.8, gamma=inf)
-    close(extend(problem, by_anderson(problem), Pairwise(squared_distance, new, y)) @ y, expected, 1e-7)
+    cost, prior = (Pairwise(squared_distance, new, y), None) if equal else (((new[:, None] - y) ** 2).sum(-1), b)
+    close(extend(problem, by_anderson(problem), cost, prior=prior) @ y, expected, 1e-7)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -216,5 +216,7 @@ def _in_dtype(array: Any, kind: jax.ShapeDtypeStruct) -> Any:
 
 def _type_of_point(points: Any) -> jax.ShapeDtypeStruct:
     kind = jax.typeof(points)
-    sharding = kind.sharding.update(spec=PartitionSpec()) if kind.sharding.mesh.manual_axes else None
+    # A nested `jit`, as in `jnp.where`, can only be mapped over sharded rows if it was traced on their mesh.
+    on_a_mesh = kind.sharding.mesh.manual_axes or kind.sharding.mesh.explicit_axes
+    sharding = kind.sharding.update(spec=PartitionSpec()) if on_a_mesh else None
     return jax.ShapeDtypeStruct(kind.shape[1:], kind.dtype, sharding=sharding, manual_axis_type=kind.manual_axis_type)
