@@ -74,8 +74,13 @@ def _entry(point: Array, index: int) -> Array:
 def _from_nearest(point: Array, origins: Array) -> tuple[Array, Array, Array]:
     """The point less its nearest origin, its squared distances to all, and which that is."""
     squares = _squares(point[None], origins)
-    nearest = lax.stop_gradient(squares).argmin()
-    return _minus(point, origins[nearest]), squares, (jnp.arange(len(origins)) == nearest).astype(squares.dtype)
+    nearest = jnp.arange(len(origins)) == lax.stop_gradient(squares).argmin()
+    return _minus(point, _chosen(nearest, origins)), squares, nearest.astype(squares.dtype)
+
+
+def _chosen(flags: Array, points: Array) -> Array:
+    """The one that is flagged. On an explicit mesh, indexing would need its sharding named."""
+    return jnp.where(flags[:, None], points, 0).sum(axis=0, dtype=points.dtype)
 
 
 @jax.custom_batching.custom_vmap

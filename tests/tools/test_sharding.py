@@ -106,7 +106,7 @@ def rows(axes, form, with_totals=False):
 
 def answers(axes, form):
     rng = np.random.default_rng(0)
-    x, y = rng.random((5 * DEVICES, 2)), rng.random((N, 2))
+    x, y = rng.random((5 * DEVICES, 6)), rng.random((N, 6))
 
     def run(rows, source):
         cost = jzot.Pairwise(jzot.squared_distance, rows, y) if form == "pairwise" else rows
