@@ -17,7 +17,7 @@ import jzot
 
 ROOT = pathlib.Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW_PAGES = "migrating", "training", "scheduling", "derivatives", "statuses", "scale", "choosing", "totals"
+SLOW_PAGES = "answers", "migrating", "training", "scheduling", "derivatives", "statuses", "scale", "choosing", "totals"
 PUBLIC = [*jzot.__all__, *(f"plot.{name}" for name in jzot.plot.__all__), "Problem.replace", "Problem.labelled"]
 
 

@@ -26,6 +26,18 @@ RUNS = {
         rf"the limit: peak {NUMBER}.*limit is {NUMBER}",
         lambda peak, most: peak == most,
     ),
+    "reviewers.py": (
+        "--papers=60 --draws=5",
+        rf"entry: {NUMBER} papers.*"
+        + rf": {NUMBER} papers.*?, {NUMBER} lack.*? {NUMBER} loads.*" * 2
+        + rf"pair is {NUMBER}\.",
+        lambda rounded, *others: rounded > 0 and others == (0, 0, 0, 0, 0, 0, 0.5),
+    ),
+    "domain_adaptation.py": (
+        "",
+        rf"Upright images: {NUMBER}%.*without the mask: {NUMBER}%.*with the mask: {NUMBER}%",
+        lambda plain, unmasked, masked: plain + 20 < unmasked < masked,
+    ),
     "scenarios.py": ("--scenarios=4", rf"{NUMBER} of {NUMBER} problems", lambda solved, all: solved == all),
     "two_processes.py": ("--cars=2000", rf"by {NUMBER}\..*by {NUMBER}\.", lambda *errors: max(errors) < 1e-9),
 }
@@ -65,6 +77,7 @@ def test_example(script, tmp_path):
         ("fitting.py", "--shrink=7", "Largest relative difference"),
         ("charging.py", "--shrink=30", r"\| none \|"),
         ("panels.py", "--shrink=30 --only=race", r"\| half \|"),
+        ("assignment.py", "--shrink=50", r"\| topical \| 0.003 \|.* -?0.0\d\d% \|"),
         ("training.py", "--shrink=50 --only=divergence --epsilons=0.5", r"\| epsilon 0.5 std \|.* times"),
         ("training.py", "--shrink=50 --only=sweep", r"\| 512 dimensions \|.* times"),
         (

@@ -81,7 +81,7 @@ def test_a_solve_that_was_cut_short():
 
 
 def test_a_matching_loss_has_its_gradient_however_sharp_the_plan(float32):
-    """For a whole permutation it is the plan's miss over epsilon. Such plans have weak links, so the potentials have none."""
+    """For a whole permutation it is the plan's miss over epsilon, even where weak links void the potentials' own."""
     x, y = np.random.default_rng(0).normal(size=(2, 32, 2))
     cost, partners = np.float32(((x[:, None] - y) ** 2).sum(-1)), np.arange(32)
 
@@ -127,7 +127,7 @@ def test_the_gradient_in_every_number(make):
     run = jax.jit(jax.value_and_grad(loss))
     gradient = run(numbers)[1]
     for name in numbers:
-        direction = {key: value for key, value in direction_for(problem.replace(totals=None), [name]).items()}
+        direction = direction_for(problem.replace(totals=None), [name])
         close(inner(gradient, direction), slope(lambda numbers: run(numbers)[0], numbers, direction, 1e-5), 1e-5)
 
 

@@ -290,7 +290,8 @@ def test_best_partners_as_a_list_of_pairs():
     assert list(table) == ["origin", "dest", "rank", "mass"]
     assert table.values.tolist() == [["north", "y", 1, 2], ["east", "y", 1, 5], ["east", "x", 2, 1]]
     assert wide.labelled(top_k(matrix.T, 1)).values.tolist() == [["x", "east", 1, 1], ["y", "east", 1, 5]]
-    assert towns().labelled(best := top_k(MATRIX.T, 1), side="target").values[0].tolist() == ["x", "south", 1, 7]
+    best = top_k(MATRIX.T, 1)
+    assert towns().labelled(best, side="target").values[0].tolist() == ["x", "south", 1, 7]
     with pytest.raises(ValueError, match="give side='source', or side='target'"):
         towns().labelled(best)
     with pytest.raises(ValueError, match="needs one per source"):
