@@ -23,8 +23,12 @@ def assign(problem: Problem, solution: Solution, *, key: Array | None = None) ->
     """The plan rounded to whole numbers, so that its sums are rounded too: the cheapest such plan, or a random one.
 
     Each entry, each row and column sum and each total is the plan's, rounded up or down. What is whole to within the
-    solve's accuracy stays so, and whole masses and limits hold exactly. The result is an array of the plan's dtype, or
-    a `Sparse` if the cost is one. A `Pairwise` cost is stored, and refused beyond 2²⁴ pairs.
+    solve's accuracy stays so, and whole masses and limits hold exactly. If the plan misses those by whole units, as
+    large masses can in float32, entries move by that much more. The cheapest goes by the cost alone, and in a tie it
+    is the nearest to the plan.
+
+    The result is an array of the plan's dtype, or a `Sparse` if the cost is one. A `Pairwise` cost is stored, and
+    refused beyond 2²⁴ pairs.
 
     The groups of totals must nest with the rows or with the columns, and have no weights but 0 and 1. Other totals
     raise a `ValueError`, as does a solution that has not converged. Under `jit` or `vmap`, the result is then NaN.
@@ -52,13 +56,12 @@ def assign(problem: Problem, solution: Solution, *, key: Array | None = None) ->
     seed = None if key is None else jax.random.bits(key, (4,), np.uint32)
     arguments = problem, stored_values(plan), solution.residual, solution.status, seed
     if (known := concrete(arguments)) is not None:
-        whole = _on_host(*known)
-        if key is None and not whole.any() and (mass := arrays.on_host(known[1]).sum()) > 0.5:
+        values = jax.device_put(_on_host(*known))
+        if key is None and 0 < (largest := arrays.on_host(known[0].source).max()) < 1:
             arrays.warn(
-                f"The cheapest whole plan is empty, since this one spreads its mass of {mass:.3g} too thin. "
+                f"No source has a mass above {largest:.3g}, so the cheapest whole plan may leave all of them empty. "
                 "Count the masses in whole units, such as 1 for each source."
             )
-        values = jax.device_put(whole)
     else:
         if problem.totals and not is_traced(problem):
             partitions(problem, pairs_in_play(problem))  # for its errors

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jzot._answers.logarithm import log_plan
 from jzot._answers.potentials import check_potentials, group_factors, potentials_of, term_of
 from jzot._arguments.labels import describe, for_new_sources
 from jzot._arguments.membership import goes_by_target
@@ -61,12 +62,16 @@ def extend(
     if prior is None and problem.prior is not None and problem.prior.shape[-1:] not in ((), (1,)):
         arrays.warn("The problem has a prior, but its new sources have none. Give them theirs, or pass prior=1.")
     new = without_closure(_with_new_sources(problem, cost, allowed, prior, solution.target_potential.dtype))
-    potentials = potentials_of(without_closure(problem), solution)
+    problem = without_closure(problem)
+    if (known := concrete((problem, solution))) is not None:
+        # For its error, if the solution is another problem's. One row is enough to tell.
+        log_plan(known[0], known[1], arrays.on_host(known[1].source_marginal).argmax(), np.arange(problem.shape[1]))
+    potentials = potentials_of(problem, solution)
     totals = zip(problem.totals or (), potentials.totals, strict=True)
     groups = [(total, potential) for total, potential in totals if goes_by_target(total, problem.cost)]
     plan, *faults = call_compiled(_extended, new, potentials.target, groups)
-    if (known := concrete(faults)) is not None:
-        _speak_up(new, *map(arrays.on_host, known))
+    if (flags := concrete(faults)) is not None:
+        _speak_up(new, *map(arrays.on_host, flags))
     return plan
 
 
@@ -77,7 +82,8 @@ def _with_new_sources(problem: Problem, cost: Any, allowed: Any, prior: Any, dty
     )
     if targets != problem.shape[1]:
         raise ValueError(
-            f"cost has shape {count, targets}, but needs a column for each of the {problem.shape[1]} targets."
+            f"cost has shape {count, targets}, but needs a column for each of the {problem.shape[1]} targets. "
+            "For new points, give a Pairwise cost."
         )
     return Problem(
         cost, np.ones(count, np.int8), target, epsilon=problem.epsilon, gamma=0, allowed=allowed, prior=prior

@@ -70,6 +70,8 @@ def _read_pairs(problem: Problem, rows: Any, cols: Any) -> tuple[Any, Any] | Non
 
 
 def _read_index(name: str, value: Any, size: int) -> arrays.Numbers:
+    if any(isinstance(leaf, str) for leaf in jax.tree.leaves(value)):
+        raise TypeError(f"{name} must hold positions from 0, not labels. An index of pandas has get_indexer for that.")
     index = arrays.indices(name, arrays.numbers(name, value))
     if not is_traced(index):
         known = arrays.on_host(index)

@@ -1,5 +1,6 @@
 """Putting a problem's labels back on results."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -26,35 +27,44 @@ def labelled(problem: Labelled, values: Any, side: str | None, total: int | None
     arrays.refuse_whole_objects("values", values)
     if is_traced(values) and (values := concrete(values)) is None:
         raise TypeError("pandas needs concrete values. Call labelled outside jit and vmap.")
-    known, indices = alignment(problem), {}
-    if sources is not None:
-        if np.ndim(sources) != 1:
-            raise TypeError(f"sources must be a list with a label for each new source, not {sources!r}.")
-        indices["source"] = sources.copy() if isinstance(sources, pd.Index) else pd.Index(sources)
-        known = Alignment(
-            {"source": Dimension.of(indices["source"].name, indices["source"]), "target": known["target"]}
-        )
-    for each, size in zip(ARGUMENTS, problem.shape, strict=True):
-        names, labels = known[each]
-        indices.setdefault(each, pd.RangeIndex(size, name=next(iter(names), None)) if labels is None else labels.copy())
-
     is_tuple = type(values) is tuple and side is None and total is None and not pairs and sources is None
     if is_tuple and [getattr(each, "shape", None) for each in values] == [(each.count,) for each in totals]:
         return tuple(labelled(problem, each, None, index, False, None) for index, each in enumerate(values))
+
+    known, indices = _axes(pd, problem, sources)
     if is_ranking(values) and total is None:
-        return ranked_pairs(indices, values[0], values[1], side)
-    if len(shape := values.shape if hasattr(values, "todense") else np.shape(values)) == 2:
+        return ranked_pairs(indices, values[0], values[1], side or (None if sources is None else "source"))
+    if len(shape := _shape(values)) == 2:
         plan = values if hasattr(values, "todense") else _plain(known.matrix("values", values))
         _check_plan(plan.shape, (len(indices["source"]), len(indices["target"])), side, total)
-        return (
-            listed_masses(indices, plan) if pairs else pd.DataFrame(_plain(plan), indices["source"], indices["target"])
-        )
+        return listed_masses(indices, plan) if pairs else pd.DataFrame(_plain(plan), *indices.values())
     if pairs or sources is not None:
         raise ValueError(f"{'pairs' if pairs else 'sources'} is for a plan, but values has shape {shape}.")
     if isinstance(owner := _owner(problem, shape, side, total), str):
         return pd.Series(_plain(known.vector("values", values, owner)), indices[owner])
-    groups = names_of(totals[owner])
-    return pd.Series(_plain(in_group_order(totals[owner], "values", values)), groups and pd.Index(groups))
+    names = names_of(totals[owner])
+    return pd.Series(_plain(in_group_order(totals[owner], "values", values)), names and pd.Index(names))
+
+
+def _axes(pd: Any, problem: Labelled, sources: Any) -> tuple[Alignment, dict[str, Any]]:
+    """What is known of the sides, and an index of pandas for each. New `sources` take the place of the problem's."""
+    known, indices = alignment(problem), {}
+    for side, size in zip(ARGUMENTS, problem.shape, strict=True):
+        names, labels = known[side]
+        indices[side] = pd.RangeIndex(size, name=next(iter(names), None)) if labels is None else labels.copy()
+    if sources is None:
+        return known, indices
+    if isinstance(sources, str) or not isinstance(sources, Iterable):
+        raise TypeError(f"sources must be a list with a label for each new source, not {sources!r}.")
+    new = sources.copy() if isinstance(sources, pd.Index) else pd.Index(list(sources))
+    return Alignment({"source": Dimension.of(new.name, new), "target": known["target"]}), indices | {"source": new}
+
+
+def _shape(values: Any) -> tuple[int, ...]:
+    """With the leading axes of a batch, which a sparse or pairwise plan leaves out of its `shape`."""
+    if not hasattr(values, "todense"):
+        return np.shape(values)
+    return *getattr(values, "batch", np.shape(getattr(values, "values", ()))[:-1]), *values.shape
 
 
 def _check_plan(shape: tuple[int, ...], wanted: tuple[int, int], side: str | None, total: int | None) -> None:

@@ -50,7 +50,10 @@ def for_new_sources(problem: Labelled, cost: Any, target: np.ndarray) -> tuple[A
     if own is not Lost.LABELS and own.get("target", Dimension()).order(targets, "cost", "targets") is not None:
         raise ValueError("cost has the problem's targets in another order. Give it the y that the problem has.")
     if (table := Table.of("cost", cost)) and len(table.dimensions) == 2:
-        table = Alignment({"target": targets}).upright(table).ordered(1, targets, "cost", "targets")
+        table = Alignment({"target": targets}).upright(table)
+        if table.dimensions[0].same_labels(targets) and not table.dimensions[1].overlaps(targets):
+            table = table.transposed([1, 0])
+        table = table.ordered(1, targets, "cost", "targets")
         cost = table._replace(dimensions=(table.dimensions[0], targets))
     return cost, Table(target, (targets,))
 

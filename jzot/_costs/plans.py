@@ -29,6 +29,10 @@ Plan = arrays.Numbers | Sparse | PairwiseMatrix
 class SparseLogs(Sparse):
     """The logarithm of a sparse plan, in which an absent pair stands for `-inf`."""
 
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Any:
+        """What `dataclasses.replace` makes of it need not be a logarithm."""
+        return Sparse(*arguments, **keywords) if arguments or keywords else super().__new__(cls)
+
     def todense(self) -> Array:
         if self.values.ndim > 1:
             return jax.vmap(SparseLogs.todense)(self)

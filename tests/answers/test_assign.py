@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.linalg
 import scipy.optimize
 from support import FORMS, base, by_anderson, close, dense, in_dtype, in_form, inf, random_problem, small
 
@@ -266,17 +267,51 @@ def test_bad_input():
         assign(problem, solution, key=0)
     with pytest.raises(ValueError, match="key must be one key"):
         assign(problem, solution, key=jax.random.split(jax.random.key(0)))
-    with pytest.warns(UserWarning, match="cheapest whole plan is empty"):
+    with pytest.warns(UserWarning, match="No source has a mass above 0.5"):
         assign(base(), solve(base()))
 
 
 def test_what_float32_cannot_tell():
-    close_call = in_dtype(small(np.zeros((2, 2)), [1e6, 1e6], [1e6, 1e6 + 1], gamma=inf), np.float32)
-    with pytest.raises(ValueError, match="No whole plan near this solution meets the masses and limits"):
-        assign(close_call, solve(close_call))
-    large = in_dtype(small([[0.0, 20]], [2.0**25], [1.0, 1.0], gamma=0, floor=[0.0, 1]), np.float32)
-    with pytest.raises(ValueError, match="float32 does not have every whole number"):
-        assign(large, solve(large))
+    for source, target, message in (
+        ([1e6, 1e6], [1e6, 1e6 + 1], "No whole plan meets.* source sums to 2000000 and target to 2000001"),
+        ([20_000_001] * 2, [20_000_001] * 2, r"2e\+07, which is too large to count in whole units of float32"),
+    ):
+        problem = in_dtype(small(np.zeros((2, 2)), source, target, gamma=inf), np.float32)
+        with pytest.raises(ValueError, match=message):
+            assign(problem, solve(problem))
+
+
+@pytest.mark.parametrize("key", [None, jax.random.key(0)])
+def test_a_pair_that_has_underflowed_is_used_if_it_must_be(key):
+    cost, many = np.array([[0, 1e9, 1], [1, 0, 1], [1, 1, 0]]), 10**6
+    problem = in_dtype(small(cost, [many + 1, many, many], [many, many + 1, many], epsilon=0.01, gamma=inf), np.float32)
+    solution = solve(problem)
+    assert solution.plan[0, 2] == 0
+    assert assign(problem, solution, key=key).tolist() == [[many, 0, 1], [0, many, 0], [0, 1, many - 1]]
+
+
+def test_a_tie_goes_to_the_nearest_rounding():
+    for seed in range(5):
+        problem = random_problem(seed, cost=np.zeros((7, 5)), source=np.arange(10, 17))
+        plan = (solution := solve(problem)).plan
+        sums = sums_kept(problem) @ np.ravel(plan)
+        distances = problem.replace(cost=((1 - 2 * (sums % 1)) @ sums_kept(problem)).reshape(7, 5))
+        close(np.vdot(assign(problem, solution), distances.cost), by_highs(distances, plan, 1e-9), 0.01)
+
+
+def test_a_small_chance_beside_a_large_mass_is_kept():
+    problem = in_dtype(small([[0, 3.2], [0, 0]], [1, 501], [1, 1], epsilon=0.5, gamma=0), np.float32)
+    solution = solve(problem)
+    assert solution.plan[0, 1] < 0.002
+    assert assign(problem.replace(cost=-problem.cost), solution)[0].tolist() == [0, 1]
+
+
+def test_a_huge_cost_elsewhere_hides_no_difference():
+    cost = scipy.linalg.block_diag(np.random.default_rng(0).random((6, 6)), 1e30)
+    allowed, masses = cost > 0, np.array([1] * 6 + [0.5])
+    problem = small(cost, masses, masses, gamma=inf, allowed=allowed)
+    whole = assign(problem, solve(problem))
+    assert np.nonzero(whole)[1].tolist() == scipy.optimize.linear_sum_assignment(cost[:6, :6])[1].tolist()
 
 
 def test_a_large_pairwise_cost_is_refused():

@@ -102,6 +102,7 @@ def test_labels_are_aligned():
     allowed = pd.DataFrame({"y": [0, 1], "z": [1, 0], "x": [0, 1]}, ["q", "p"])
     table = problem.labelled(extend(problem, solution, new, allowed=allowed), sources=new.index)
     close(table.loc[["p", "q"], ["x", "y", "z"]].to_numpy(), [*KNOWN, [0, 0, 1]], 1e-5)
+    close(extend(problem, solution, new.T), extend(problem, solution, new), 0)
     with pytest.raises(ValueError, match="new source 'q' has no allowed target"):
         extend(problem, solution, new, allowed=allowed.assign(z=0))
     with pytest.raises(ValueError, match="lacks 'z'"):
@@ -151,6 +152,8 @@ def test_bad_arguments():
             extend(problem, solution, cost)
     with pytest.raises(ValueError, match=r"sizes \(3, 3\), but the problem has shape \(7, 5\)"):
         extend(random_problem(), solution, np.ones((1, 5)))
+    with pytest.raises(ValueError, match="Pass the problem that was solved"):
+        extend(problem.replace(epsilon=0.3), solution, np.ones((1, 3)))
     failed = jax.jit(by_anderson)(base(epsilon=-1.0))
     with pytest.raises(ValueError, match="has no plan, since its status is INVALID_INPUT"):
         extend(problem, failed, np.ones((1, 3)))

@@ -1,5 +1,6 @@
 """`log_plan`, against the plan's own logarithm, closed forms and finite differences."""
 
+import dataclasses
 import pickle
 
 import jax
@@ -46,6 +47,7 @@ def test_absent_pairs_and_padding_of_a_sparse_cost():
     solution = solve(problem)
     logs = log_plan(problem, solution)
     is_the_log(logs, solution.plan)
+    close(dataclasses.replace(logs, values=jnp.exp(logs.values)).todense(), solution.plan.todense())
     assert isinstance(logs, Sparse) and logs.rows.tolist() == cost.rows.tolist()
     is_the_log(log_plan(problem, solution, [[0], [1]], [0, 1]), solution.plan)
 
@@ -196,6 +198,7 @@ def test_bad_arguments():
         ((0, -1), ValueError, "cols is out of range"),
         (([0.0], [0]), TypeError, "rows must hold integers"),
         (([0, 1], [0, 1, 2]), ValueError, r"must broadcast.*\(2,\) and \(3,\)"),
+        ((["a"], [0]), TypeError, "positions from 0, not labels"),
         (([0], None), TypeError, "both rows and cols"),
     ):
         with pytest.raises(error, match=message):

@@ -279,7 +279,12 @@ def test_a_plan_as_a_list_of_pairs():
         ["new", "x", 1],
         ["new", "z", 3],
     ]
-    for values, message in ((VECTOR, "pairs is for a plan"), (-matrix, "holds -2"), (matrix[1:], "as sources=")):
+    for values, message in (
+        (VECTOR, "pairs is for a plan"),
+        (-matrix, "holds -2"),
+        (matrix[1:], "as sources="),
+        (stack([Sparse([0], [0], [1.0], (3, 3))] * 2), r"shape \(2, 3, 3\)"),
+    ):
         with pytest.raises(ValueError, match=message):
             towns().labelled(values, pairs=True)
 
@@ -292,6 +297,7 @@ def test_best_partners_as_a_list_of_pairs():
     assert wide.labelled(top_k(matrix.T, 1)).values.tolist() == [["x", "east", 1, 1], ["y", "east", 1, 5]]
     best = top_k(MATRIX.T, 1)
     assert towns().labelled(best, side="target").values[0].tolist() == ["x", "south", 1, 7]
+    assert towns().labelled(best, sources=dict.fromkeys("pqr").keys()).values[0].tolist() == ["p", "z", 1, 7]
     with pytest.raises(ValueError, match="give side='source', or side='target'"):
         towns().labelled(best)
     with pytest.raises(ValueError, match="needs one per source"):

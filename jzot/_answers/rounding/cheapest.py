@@ -1,7 +1,7 @@
 """The cheapest whole circulation within bounds: the primal-dual method, with costs that gain a few digits at a time.
 
 Coarse costs tie, so that one maximum flow does the work of many shortest paths. That makes this several times quicker
-than a general solver of linear programs, and it has no tolerance.
+than a general solver of linear programs.
 """
 
 import numpy as np
@@ -11,34 +11,45 @@ from scipy.sparse import csgraph
 from jzot._answers.rounding.circulation import Arcs, Circulation
 from jzot._answers.rounding.settling import Box
 
-_DIGITS_AT_A_TIME, _DIGITS = 6, 54
+_DIGITS_AT_A_TIME, _DIGITS_OF_COST, _DIGITS_OF_DISTANCE = 6, 54, 12  # binary ones
 _ARCS_PER_NODE = 6  # that join the search at a time
 
 
 def cheapest(network: Circulation, cost: np.ndarray, bounds: Box, start: np.ndarray) -> np.ndarray:
-    """Given each pair's cost, and a whole circulation, which the bounds give way to.
+    """Of those that tie, the nearest to the network's flow. The bounds give way to a whole circulation, the `start`."""
+    bounds = Box(np.minimum(bounds.low, start), np.maximum(bounds.high, start))
+    cost = np.pad(cost.astype(float), (0, network.arcs.nodes - 1))
+    flow, ties = _least(network, cost, _DIGITS_OF_COST, bounds, start)
+    distance = abs(network.flow - ties.high) - abs(network.flow - ties.low)
+    return _least(network, distance, _DIGITS_OF_DISTANCE, ties, flow)[0]
+
+
+def _least(network: Circulation, cost: np.ndarray, digits: int, box: Box, start: np.ndarray) -> tuple[np.ndarray, Box]:
+    """An optimum to so many digits of the typical cost, and the bounds that hold just the optima.
 
     The search begins with the arcs that the plan uses most. Others join once the prices make them cheap.
     """
-    low, high = np.minimum(bounds.low, start), np.maximum(bounds.high, start)
-    free, batch = np.flatnonzero(low < high), _ARCS_PER_NODE * network.arcs.nodes
-    arcs, room, given = network.arcs.only(free), (high - low)[free], network.arcs.excess(low)
-    searched = (start > low)[free] | (free >= network.pairs)
-    searched[_lowest((low - network.flow)[free], batch)] = True
+    free, batch = np.flatnonzero(box.low < box.high), _ARCS_PER_NODE * network.arcs.nodes
+    if not len(sizes := abs(cost[free][cost[free] != 0])):
+        return start, box
+    arcs, room, given = network.arcs.only(free), (box.high - box.low)[free], network.arcs.excess(box.low)
+    searched = (start > box.low)[free] | (free >= network.pairs)
+    searched[_lowest((box.low - network.flow)[free], batch)] = True
 
-    flow, reduced = np.zeros(len(free)), np.pad(cost.astype(float), (0, arcs.nodes - 1))[free]
-    reduced = np.ldexp(reduced, -np.frexp(abs(reduced).max(initial=0))[1])
-    for _ in range(0, _DIGITS, _DIGITS_AT_A_TIME):
-        reduced *= 2**_DIGITS_AT_A_TIME
+    extra, (largest, typical) = np.zeros(len(free)), np.frexp([sizes.max(), np.median(sizes)])[1]
+    reduced = np.ldexp(cost[free], -largest)
+    for _ in range(0, digits + largest - typical, _DIGITS_AT_A_TIME):
+        reduced = (reduced * 2**_DIGITS_AT_A_TIME).clip(-(2.0**60), 2.0**60)
         while True:
             used = np.flatnonzero(searched)
-            flow[used], prices = _optimum(arcs.only(used), np.round(reduced[used]), room[used], flow[used], given)
+            extra[used], prices = _optimum(arcs.only(used), np.round(reduced[used]), room[used], extra[used], given)
             reduced -= arcs.across(prices)
             if not ((others := np.where(searched, np.inf, reduced)) < -0.5).any():
                 break
             searched[_lowest(others, batch)] = True
-    low[free] += flow
-    return low
+    flow, tied = box.low.copy(), np.zeros(len(start), bool)
+    flow[free], tied[free] = flow[free] + extra, abs(reduced) <= 0.5
+    return flow, Box(np.where(tied, box.low, flow), np.where(tied, box.high, flow))
 
 
 def _lowest(values: np.ndarray, count: int) -> np.ndarray | slice:
@@ -55,9 +66,8 @@ def _optimum(
     order = graph.data
     while (excess := side * (given + arcs.excess(flow))).any():
         # Shortest paths from the nodes that have too much and, in the next turn, to those that have too little.
-        graph.data = np.concatenate([np.where(flow < room, cost, np.inf), np.where(flow > 0, -cost, np.inf)][::side])[
-            order
-        ]
+        more, less = np.where(flow < room, cost, np.inf), np.where(flow > 0, -cost, np.inf)
+        graph.data = np.concatenate((more, less) if side > 0 else (less, more))[order]
         distances = csgraph.dijkstra(graph, indices=np.flatnonzero(excess > 0), min_only=True)
         rise = side * np.minimum(distances, distances[(excess < 0) & (distances < np.inf)].max())
         prices, cost = prices + rise, cost - arcs.across(rise)

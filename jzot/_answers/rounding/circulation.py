@@ -66,6 +66,10 @@ class Circulation(NamedTuple):
         )
 
     @property
+    def mass(self) -> float:
+        return self.flow[: self.pairs].sum()
+
+    @property
     def pairs(self) -> int:
         return len(self.flow) - self.arcs.nodes + 1
 

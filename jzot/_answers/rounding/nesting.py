@@ -63,14 +63,19 @@ def _in_families(problem: Problem, found: list[Partition]) -> list[Partition]:
     for last in range(2, len(found)):
         crossings = np.hstack([starts[[other, last]][:, None] + pair for other, pair in _crossings(found, last)])
         edges = np.hstack([edges, nodes[crossings]])
-        # In two copies of the graph with each edge led across, a node reaches its twin only by an odd cycle.
-        ends = np.hstack([edges + [[0], [len(nodes)]], edges + [[len(nodes)], [0]]]).astype(np.int32)  # noqa: RUF005
-        graph = scipy.sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(2 * len(nodes),) * 2)
-        own, twin = csgraph.connected_components(graph, directed=False)[1].reshape(2, -1)
-        if (own == twin).any():
-            raise _refusal(problem, starts, crossings[:, (own == twin)[nodes[crossings[1]]]])
-    family = ((own > twin) != (own[0] > twin[0]))[nodes].astype(int)
-    return [each._replace(family=part) for each, part in zip(found, np.split(family, starts[1:-1]), strict=True)]
+        if ((colours := _two_coloured(edges, len(nodes))[nodes]) < 0).any():
+            raise _refusal(problem, starts, crossings[:, colours[crossings[1]] < 0])
+    return [each._replace(family=part) for each, part in zip(found, np.split(colours, starts[1:-1]), strict=True)]
+
+
+def _two_coloured(edges: np.ndarray, size: int) -> np.ndarray:
+    """0 or 1 for each node, with 0 for the first and both on each edge; or -1 where an odd cycle rules that out."""
+    # In two copies of the graph with each edge led across, a node reaches its twin only by an odd cycle.
+    ends = np.r_[edges[0], edges[0] + size].astype(np.int32), np.r_[edges[1] + size, edges[1]].astype(np.int32)
+    graph = scipy.sparse.coo_array((np.ones(len(ends[0])), ends), shape=(2 * size, 2 * size))
+    own, twin = csgraph.connected_components(graph, directed=False)[1].reshape(2, -1)
+    colours = own > twin
+    return np.where(own == twin, -1, colours != colours[0])
 
 
 def _crossings(found: list[Partition], last: int) -> Iterator[tuple[int, np.ndarray]]:

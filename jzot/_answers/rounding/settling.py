@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jzot._answers.rounding.circulation import MOST_UNITS, Circulation
+from jzot._answers.rounding.circulation import MOST_UNITS, Arcs, Circulation
 
 
 class Box(NamedTuple):
@@ -28,50 +28,59 @@ def boxes(network: Circulation, accuracy: float, rounding: float) -> list[Box]:
         np.where(np.isclose(limit, np.round(limit), rtol=rounding, atol=0), np.round(limit), limit)
         for limit in (network.least.clip(0), network.most)
     )
-    flow, budget = network.flow.clip(least, most), accuracy * network.flow[: network.pairs].sum()
-    whole = np.concatenate([_snapped(part, accuracy, budget) for part in np.split(flow, [network.pairs])])
+    flow, budget = network.flow.clip(least, most), accuracy * network.mass
+    nearest, tolerance = np.round(flow), accuracy * flow.clip(1)
+    # A solve holds a sum to its limit less tightly than it does the plan as a whole.
+    at_limit = ((nearest == least) | (nearest == most)) & (np.arange(len(flow)) >= network.pairs)
+    tolerance = np.where(at_limit, np.maximum(tolerance, 100 * accuracy * nearest), tolerance).clip(max=0.01)
+    gaps = np.where(
+        (least <= nearest) & (nearest <= most) & (abs(flow - nearest) <= tolerance), abs(flow - nearest), np.inf
+    )
+    whole = np.where(np.concatenate([_within(budget, part) for part in np.split(gaps, [network.pairs])]), nearest, flow)
     return [Box.around(whole, whole), Box.around(flow, flow), Box.around(least, most)]
 
 
-def _snapped(values: np.ndarray, accuracy: float, budget: float) -> np.ndarray:
-    """Whole where they nearly are. Many small masses can add up, so all the changes together have a budget."""
-    gaps = abs(values - np.round(values))
-    near = gaps <= np.minimum(100 * accuracy * values.clip(1), 0.01)
-    if gaps[near].sum() > budget:
-        ascending = np.sort(gaps[near])
-        near &= gaps < ascending[min(np.searchsorted(ascending.cumsum(), budget), len(ascending) - 1)]
-    return np.where(near, np.round(values), values)
+def _within(budget: float, gaps: np.ndarray) -> np.ndarray:
+    """The smallest gaps, as long as their sum is within the budget. Many small masses can add up to much."""
+    if (finite := gaps[gaps < np.inf]).sum() <= budget:
+        return gaps < np.inf
+    ascending = np.sort(finite)
+    return gaps < ascending[np.searchsorted(ascending.cumsum()[:-1], budget)]
 
 
 def settled(
     network: Circulation, bounds: list[Box], accuracy: float, digits: int, dither: np.ndarray | float
-) -> np.ndarray:
-    """A circulation close to the network's, in units of 2^-digits, within the first bounds that have one.
+) -> np.ndarray | None:
+    """A circulation close to the network's, in units of 2^-digits, within the first bounds that have one, if any do.
 
-    Each arc is rounded down from its flow plus the `dither`, and maximum flows then carry the nodes' excess off. An arc
-    may change by a share of its mass that grows from pass to pass, so nearly empty pairs are the last to be used.
+    Each arc starts from its flow plus the `dither`, rounded down.
     """
     unit = 2.0**digits
     flow = np.floor(network.flow * unit + dither).clip(bounds[0].low * unit, bounds[0].high * unit)
     excess = network.arcs.excess(flow)
-    for box in bounds:
-        if not excess.any():
+    for low, high in bounds:
+        free = np.flatnonzero((low < high) & (network.flow > 0))
+        arcs, reach = network.arcs.only(free), 16 * accuracy * unit * network.flow[free]
+        changes = _mended(arcs, excess, high[free] * unit - flow[free], flow[free] - low[free] * unit, reach)
+        flow[free] += changes
+        if not (excess := excess + arcs.excess(changes)).any():
+            return flow
+    return None
+
+
+def _mended(arcs: Arcs, excess: np.ndarray, up: np.ndarray, down: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """The change on each arc, within its room up and down, that cancels all the excess that can be.
+
+    In a pass, an arc changes by its `reach` at most. That grows, so nearly empty pairs are the last to be used.
+    """
+    total = np.zeros(len(up))
+    while left := excess.clip(0).sum():
+        grid = np.ceil(left / MOST_UNITS)
+        rooms = (np.floor(np.minimum(room, reach) / grid) for room in (up - total, down + total))
+        changes = grid * arcs.carry(np.trunc(excess / grid), *rooms)
+        total, excess = total + changes, excess + arcs.excess(changes)
+        finer_grid_is_next = grid > 1 and changes.any()
+        if (reach >= np.minimum(up + down, left)).all() and not finer_grid_is_next:
             break
-        free, share = np.flatnonzero((box.low < box.high) & (network.flow > 0)), 16 * accuracy
-        arcs, (mass, low, high) = network.arcs.only(free), (unit * each[free] for each in (network.flow, *box))
-        while left := excess.clip(0).sum():
-            grid, reach = np.ceil(left / MOST_UNITS), np.minimum(share * mass, left)
-            rooms = (np.floor(np.minimum(room, reach) / grid) for room in (high - flow[free], flow[free] - low))
-            changes = grid * arcs.carry(np.trunc(excess / grid), *rooms)
-            flow[free] += changes
-            excess += arcs.excess(changes)
-            # A finer grid may yet find room that this one hid.
-            if (reach >= np.minimum(high - low, left)).all() and not (grid > 1 and changes.any()):
-                break
-            share *= 16
-    if excess.any():
-        raise ValueError(
-            "No whole plan near this solution meets the masses and limits. They may conflict by less than the solve's "
-            "tolerance, which jzot.diagnose(problem) shows. If not, solve again with a lower tol, in float64."
-        )
-    return flow.astype(np.int64)
+        reach = 16 * reach
+    return total
