@@ -77,17 +77,14 @@ def extend(
 
 def _with_new_sources(problem: Problem, cost: Any, allowed: Any, prior: Any, dtype: np.dtype) -> Problem:
     cost, target = for_new_sources(problem, cost, np.ones(problem.shape[1], dtype))
-    count, targets = shape_of(
-        {"cost": cost.values if isinstance(cost, Table) else cost, "allowed": allowed, "prior": prior}
-    )
+    others = {"allowed": allowed, "prior": prior}
+    count, targets = shape_of({"cost": cost.values if isinstance(cost, Table) else cost} | others)
     if targets != problem.shape[1]:
         raise ValueError(
             f"cost has shape {count, targets}, but needs a column for each of the {problem.shape[1]} targets. "
             "For new points, give a Pairwise cost."
         )
-    return Problem(
-        cost, np.ones(count, np.int8), target, epsilon=problem.epsilon, gamma=0, allowed=allowed, prior=prior
-    )
+    return Problem(cost, np.ones(count, np.int8), target, epsilon=problem.epsilon, gamma=0, **others)
 
 
 class Row(NamedTuple):

@@ -51,7 +51,8 @@ def log_plan(
         check_values(lax.stop_gradient(problem))
         raise ValueError(
             "The solution's potentials do not give its plan under this problem's cost and epsilon. Pass the problem "
-            f"that was solved. If this is it, {problem.dtype} has lost their digits: lower gamma, or use float64."
+            f"that was solved. If this is it, {problem.dtype} has lost their digits: lower gamma, take any "
+            "large offset off the cost, or use float64."
         )
     return logs
 
@@ -79,10 +80,8 @@ def _read_index(name: str, value: Any, size: int) -> arrays.Numbers:
     return index
 
 
-def _logs(
-    problem: Problem, potentials: Potentials, solution: Solution, pairs: tuple[Array, ...] | None
-) -> tuple[Any, Array]:
-    """And whether any is NaN."""
+def _logs(problem: Problem, potentials: Potentials, solution: Solution, pairs: Any) -> tuple[Any, Array]:
+    """Those of the pairs, or of all; and whether any is NaN."""
 
     def compute(problem: Problem, potentials: Potentials, solution: Solution, pairs: Any) -> tuple[Any, Array]:
         if pairs is None:
@@ -91,10 +90,8 @@ def _logs(
         rows, columns = jnp.broadcast_arrays(*pairs)
         astray = ~inside(problem.shape, rows, columns)
         rows, columns = (jnp.where(astray, 0, index).ravel() for index in (rows, columns))
-        found = look_up(_matrix(problem, potentials, solution, whole=False), rows, columns, -np.inf).reshape(
-            astray.shape
-        )
-        return jnp.where(astray, nan_if(astray, found.dtype), found), stores_nan(found)
+        found = look_up(_matrix(problem, potentials, solution, whole=False), rows, columns, -np.inf)
+        return jnp.where(astray, nan_if(astray, found.dtype), found.reshape(astray.shape)), stores_nan(found)
 
     def shardings(by_rows: Any, replicated: Any) -> Any:
         return replicated if pairs is not None else (plan_shardings(problem, by_rows, replicated)[0], replicated)
@@ -111,10 +108,8 @@ def _matrix(problem: Problem, potentials: Potentials, solution: Solution, whole:
     groups = list(map(group_factors, problem.totals or (), potentials.totals))
     extras = jax.tree.map(lambda array: in_layout(cost, array.astype(cost.dtype)), (problem.pair_floor, groups))
     cost, masses = beside(cost, solution.plan)
-    entries = Entries(
-        Partial(_log_entry, epsilon, solution.converged, masses.function), (f, masses.sources), (g, masses.targets)
-    )
-    return Tiling(cost, None).matrix(entries, extras)
+    entry = Partial(_log_entry, epsilon, solution.converged, masses.function)
+    return Tiling(cost, None).matrix(Entries(entry, (f, masses.sources), (g, masses.targets)), extras)
 
 
 def _log_entry(
@@ -142,7 +137,7 @@ def _refined(logs: Array, mass: Array, size: Array, converged: Array) -> Array:
     The result is NaN if too few are left, or if the two differ by more than rounding although the solve converged.
     """
     limits = jnp.finfo(logs.dtype)
-    doubt, normal = 8 * limits.eps * (1 + size), ~(mass < limits.tiny)
+    doubt, normal = 8 * limits.eps * (1 + size), ~(mass < limits.tiny)  # some twenty times the usual error
     known = jnp.where(normal, log(mass.clip(limits.tiny)), logs)
-    sound = jnp.where(normal, (abs(known - logs) <= 0.1 + doubt) | ~converged, doubt <= 0.1 * abs(logs).clip(1))
+    sound = jnp.where(normal, (abs(known - logs) <= 0.1 + doubt) | ~converged, 2 * doubt <= abs(logs).clip(1))
     return jnp.where(converged, known.clip(logs - doubt, logs + doubt), known) * nan_if(~sound, logs.dtype)

@@ -55,21 +55,22 @@ def _tied(problem: Problem, potentials: Potentials, residual: Array, iterations:
 
 @functools.partial(_tied.defjvp, symbolic_zeros=True)
 def _tied_jvp(primals: tuple, tangents: tuple) -> tuple[Potentials, Potentials]:
-    (problem, *ending), (change, own) = primals, tangents[:2]
+    """If the problem and its solution both move, the first says how. Otherwise the potentials move as they are told."""
+    change, own = tangents[:2]
     if not (_moved(change) and _moved(own)):
         return _tied(*primals), own
-    (leaves, structure), start = jax.tree.flatten(problem), lax.stop_gradient(ending)
+    (leaves, structure), ending = jax.tree.flatten(primals[0]), lax.stop_gradient(primals[1:])
     in_masses = bool(_moved(altered(change, cost=None, prior=None, epsilon=None)))
+    # Outside `jit`, the solve would repeat a warning that the first has given.
+    resumed: Any = _resumed if is_traced(ending) else functools.partial(call_compiled, _resumed)
 
     def solved(moved: dict[int, Array]) -> Potentials:
         nearby = jax.tree.unflatten(structure, [moved.get(index, leaf) for index, leaf in enumerate(leaves)])
-        if is_traced(start):
-            return _resumed(nearby, start[0], start[1], start[2], in_masses)
-        return call_compiled(_resumed, nearby, *start, in_masses=in_masses)  # where it cannot warn a second time
+        return resumed(nearby, *ending, in_masses=in_masses)
 
     values, changes = ({index: each[index] for index in _moved(change)} for each in (leaves, jax.tree.leaves(change)))
     slopes = jax.jvp(solved, (values,), (changes,))[1]
-    return _tied(*primals), jax.tree.map(lambda slope, value: slope.astype(value.dtype), slopes, ending[0])
+    return _tied(*primals), jax.tree.map(lambda slope, value: slope.astype(value.dtype), slopes, primals[1])
 
 
 def _moved(tangents: Any) -> list[int]:

@@ -158,6 +158,13 @@ def test_the_gradient_in_a_mass_is_right_or_nan(float32):
     assert np.isnan(gradient(0.0, 0.05))
 
 
+@pytest.mark.slow
+def test_an_eager_gradient_in_the_whole_problem():
+    ours = jax.grad(lambda problem: log_plan(problem, by_anderson(problem), 1, 2))(base())
+    theirs = jax.grad(lambda problem: jnp.log(unrolled(problem).plan[1, 2]))(base())
+    close(*((each.cost, each.source, each.target, each.epsilon, each.gamma) for each in (ours, theirs)))
+
+
 def test_a_solution_that_is_held_still_has_no_slope():
     solution = solve(problem := base())
     gradient = jax.grad(lambda cost: log_plan(problem.replace(cost=cost), solution, 1, 2))(problem.cost)
