@@ -77,7 +77,7 @@ def test_example(script, tmp_path):
         ("fitting.py", "--shrink=7", "Largest relative difference"),
         ("charging.py", "--shrink=30", r"\| none \|"),
         ("panels.py", "--shrink=30 --only=race", r"\| half \|"),
-        ("assignment.py", "--shrink=50", r"\| topical \| 0.003 \|.* -?0.0\d\d% \|"),
+        ("assignment.py", "--shrink=50 --epsilons 0.01", r"\| topical \| 0.01 \|.* -?0.0\d\d% \|"),
         ("training.py", "--shrink=50 --only=divergence --epsilons=0.5", r"\| epsilon 0.5 std \|.* times"),
         ("training.py", "--shrink=50 --only=sweep", r"\| 512 dimensions \|.* times"),
         (

@@ -11,7 +11,6 @@ from timing import duration, fastest, header, row, timed
 import jzot
 
 PAPERS, REVIEWERS, CANDIDATES, REVIEWS, MOST = 10_000, 5_000, 100, 3, 7
-EPSILONS = 0.01, 0.003
 
 
 def scattered(rng, m, n):
@@ -58,7 +57,9 @@ def race(name, cost, epsilon, theirs, least):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--shrink", type=int, default=1, help="divide the papers and reviewers by this, at most 50")
-    if not 1 <= (shrink := parser.parse_args().shrink) <= REVIEWERS // CANDIDATES:
+    parser.add_argument("--epsilons", type=float, nargs="+", default=[0.01, 0.003])
+    options = parser.parse_args()
+    if not 1 <= (shrink := options.shrink) <= REVIEWERS // CANDIDATES:
         parser.error("--shrink must lie in 1 to 50")
     m, n = PAPERS // shrink, REVIEWERS // shrink
     header("Candidates", "Epsilon", "HiGHS", "Cheapest, first call", "Cheapest", "Lottery", "Cost above HiGHS's")
@@ -66,7 +67,7 @@ def main():
         columns, values = make(np.random.default_rng(0), m, n)
         cost = jzot.Sparse(np.arange(m).repeat(CANDIDATES), columns.ravel(), values.ravel(), (m, n))
         theirs, least = timed(linear_program(cost))
-        for epsilon in EPSILONS:
+        for epsilon in options.epsilons:
             if shrink == 1:
                 jax.clear_caches()  # so that each first call compiles
             race(make.__name__, cost, epsilon, theirs, least)

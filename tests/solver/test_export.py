@@ -30,14 +30,15 @@ def test_lowering_with_full_precision_products(form, n, float32):
 @pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_answers_lower_with_all_their_digits(form, float32):
-    problem = random_problem(prior=None)
+    problem = in_form(random_problem(), form)
 
     def loss(cost):
-        solution = by_anderson(changed := in_form(problem.replace(cost=cost), form))
-        shares = extend(changed, solution, changed.cost)
+        solution = by_anderson(changed := problem.replace(cost=cost))
+        shares = extend(changed, solution, cost, prior=problem.prior)
         return top_k(shares.T, 2)[0].sum() + log_plan(changed, solution, 0, 0)
 
-    exported = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["cuda", "tpu"])(problem.cost)
+    gradient = jax.jit(lambda: jax.tree.leaves(jax.value_and_grad(loss, allow_int=True)(problem.cost)))
+    exported = jax.export.export(gradient, platforms=["cuda", "tpu"])()
     calls = re.findall(r"stablehlo\.(?:log|exponential|dot_general).*", exported.mlir_module())
     assert calls and [call for call in calls if "HIGHEST" not in call] == []
 
