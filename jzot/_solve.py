@@ -19,6 +19,7 @@ from jzot._derivatives.weak_links import Guards
 from jzot._faults.checks import check_feasible_masses, check_values
 from jzot._inputs import arrays
 from jzot._inputs.arrays import ArrayLike, ScalarLike
+from jzot._multiscale import by_samples, may_gain
 from jzot._problem import Problem, check_shapes, is_joint, parameter
 from jzot._solution import ConvergenceWarning, Solution, Status
 from jzot._solver.batching import run_to_end
@@ -110,6 +111,7 @@ def _call(
     # An eager call must not compile anew for another gamma.
     soft_targets = not eager and _has_soft_targets(problem)
     options = {"autodiff": autodiff, "soft_targets": soft_targets, "guards": guards, "progress": Listener(progress)}
+    options["sampled"] = isinstance(method, Accelerated) and may_gain(problem, eager)
 
     def run(problem: Problem, start: Any, method: Method) -> Solution:
         problem = _without_infinite(problem, "source_gamma", *([] if eager else ["gamma"]))
@@ -190,17 +192,20 @@ def _solve(
     method: Method,
     autodiff: str,
     soft_targets: bool,
+    sampled: bool,
     guards: Guards,
     progress: Listener,
 ) -> Solution:
     def compute(problem: Problem, init: Any, tol: Array, max_iter: Array) -> Solution:
         if is_joint(problem):
             return solve_jointly(problem, init, tol, max_iter, autodiff, guards, progress)
-        setup = Setup.of(problem, soft_targets=soft_targets)
+        setup = dataclasses.replace(Setup.of(problem, soft_targets=soft_targets), sampled=sampled)
         tol, init = jax.tree.map(lambda value: value.astype(setup.cost.dtype), (tol, init))
         problem, fixed, init, tol = lax.stop_gradient((problem, setup, init, tol))
         driver = Driver(problem, fixed, Goal(tol, max_iter), progress)
-        state, kernel = run_to_end(method, driver, (driver.start(method, init), plain_kernel(fixed)))
+        start = driver.start(method, init)
+        start = by_samples(driver, start) if sampled else start
+        state, kernel = run_to_end(method, driver, (start, plain_kernel(fixed)))
         reporter("solve", progress.value, tol)(state.iterations, state.point.residual, finished=True)
 
         verdict = driver.goal.verdict(state)

@@ -82,7 +82,8 @@ class Blocks(NamedTuple):
 def rows_per_block(columns: int) -> int:
     """A CPU wants a block in its cache, and an accelerator wants much work for each launch."""
     pairs = 2**20 if jax.default_backend() == "cpu" else 2**24
-    return min(max(8, pairs // columns), _MOST_ROWS)
+    # A matrix product reads all the targets for each block, so a block of few rows may be somewhat larger.
+    return min(max(8, pairs // columns, min(32, 4 * pairs // columns)), _MOST_ROWS)
 
 
 def _least(dtype: Any) -> Any:

@@ -17,6 +17,11 @@ _SIZES = (8, 16, 64, 256)
 _PAIRS = (256, 4096, 65536)
 
 
+def is_computed(problem: Problem) -> bool:
+    """Whether each pass computes the costs anew."""
+    return isinstance(problem.cost, PairwiseCost)
+
+
 def holding(cost: Cost, plan: Any) -> Cost:
     """The cost with a plan's entries as its pairs' `known`, if the form stores a plan."""
     if isinstance(cost, DenseCost):

@@ -30,6 +30,7 @@ from jax import Array, lax
 
 from jzot._derivatives.gauge import Gauge, NoGauge
 from jzot._derivatives.linear import System
+from jzot._multiscale import sketched
 from jzot._solution import Status
 from jzot._solver.dual.function import Dual
 from jzot._solver.dual.marginal import Marginal
@@ -171,7 +172,9 @@ def system_at(setup: Setup, footing: Footing) -> System:
     tolerance = jnp.where(careful, eps, jnp.clip(tol * _cancellation(optimum, tol), 4 * eps, 0.01))
     slope = jnp.where(target.open, target.pull, 0).astype(tol.dtype)
     find_gauge = functools.partial(gauge_at, setup, optimum)
-    return System(_response(setup, optimum), slope, find_gauge, tolerance, ridged, careful)
+    response = _response(setup, optimum)
+    sketch = sketched(*lax.stop_gradient((setup, optimum, response.column, slope))) if setup.sampled else None
+    return System(response, slope, find_gauge, tolerance, ridged, careful, sketch)
 
 
 def _cancellation(optimum: Optimum, tol: Array) -> Array:

@@ -19,9 +19,11 @@ from jzot._tools.control import choose, nan_if, repeat, when
 from jzot._tools.sharding import varying_like
 
 _MOST_TARGETS_FOR_DIRECT = 64
+_MOST_SKETCHED_SWEEPS = 40
 # A nearly deterministic plan has modes that rounding cannot tell from singular. This many roundings keep them finite.
 RIDGE = 8
 
+Preconditioner = Callable[[Array], Array]
 AnyGauge = Gauge | NoGauge
 Solver = Callable[[AnyGauge, Array], tuple[Array, Array]]  # from `first` to x below, and whether it was found
 
@@ -35,6 +37,7 @@ class System(NamedTuple):
     tolerance: Array
     ridged: Array  # the targets that get the ridge
     careful: Array  # whether weak links and small targets count, as they do not for the plan's derivative in the cost
+    sketch: Preconditioner | None = None  # for a large problem, a solve on a sample of its pairs
 
     def solve(self, _: Callable[[Array], Array], rhs: Array) -> Array:
         z, solved = self._forward(NoGauge(), self._quickly, rhs)
@@ -71,7 +74,7 @@ class System(NamedTuple):
 
     def _quickly(self, gauge: AnyGauge, first: Array) -> tuple[Array, Array]:
         sweeps = jnp.where(self.careful, 0, SWEEPS_BEFORE_GROUPING)
-        x, solved = self._iterate(gauge, first, self._ridged_slope, None, sweeps)
+        x, solved = self._iterate(gauge, first, self._ridged_slope, self.sketch, sweeps)
         return x, solved & ~self.careful
 
     def _thoroughly(self, gauge: AnyGauge, first: Array) -> tuple[Array, Array]:
@@ -82,23 +85,27 @@ class System(NamedTuple):
         slope, n = self._ridged_slope, len(first)
         if n <= _MOST_TARGETS_FOR_DIRECT:
             return jnp.linalg.solve(self._matrix(gauge, slope), first), jnp.array(True)
+        if self.sketch is not None:  # which a rough solve has tried already
+            x, solved = self._iterate(gauge, first, slope, self.sketch, self.careful * _MOST_SKETCHED_SWEEPS)
+            return when(~solved, lambda _: self._replace(sketch=None)._thoroughly(gauge, first), (x, solved))
         groups = Groups.of(self.response, slope)
 
         def attempt(state: tuple[Array, tuple[Array, Array]]) -> tuple[Array, tuple[Array, Array]]:
             attempts, last = state
             bare = attempts == 0
             sweeps = jnp.where(last[1] | (bare & self.careful), 0, jnp.where(bare, n, 10 * n + 10_000))
-            end = self._iterate(gauge, first, jnp.where(bare, self.slope, slope), groups, sweeps)
+            tried = jnp.where(bare, self.slope, slope)
+            end = self._iterate(gauge, first, tried, preconditioner(self.response, tried, groups), sweeps)
             return attempts + 1, choose(last[1], last, end)
 
         start = varying_like((jnp.int32(0), (first, jnp.array(False))), first)
         return repeat(lambda state: (state[0] < 2) & ~state[1][1], attempt, start)[1]
 
     def _iterate(
-        self, gauge: AnyGauge, first: Array, slope: Array, groups: Groups | None, max_sweeps: Array
+        self, gauge: AnyGauge, first: Array, slope: Array, strong: Preconditioner | None, max_sweeps: Array
     ) -> tuple[Array, Array]:
         # Squares of the right side must stay in range, whatever the scale of the loss.
-        tiny, smooth = jnp.finfo(first.dtype).tiny, preconditioner(self.response, slope, groups)
+        tiny, smooth = jnp.finfo(first.dtype).tiny, strong or preconditioner(self.response, slope, None)
         share = self.response.column / self.response.column.sum().clip(tiny)
         size = jnp.max(abs(first) * jnp.sqrt(share)).clip(tiny)
         rhs = slope * first / size
@@ -117,7 +124,7 @@ class System(NamedTuple):
             max_sweeps=max_sweeps,
             work=self.response.cost.pair_count,
             precondition=precondition,
-            each=None if groups is None else jnp.where(self.careful, 1e-4 * abs(rhs).max(), jnp.inf),
+            each=None if strong is None else jnp.where(self.careful, 1e-4 * abs(rhs).max(), jnp.inf),
         )
         return first + size * end.response, end.solved
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jzot._costs.blocks import Blocks, rows_per_block
-from jzot._costs.dense_cost import evaluate, product, row_sums
+from jzot._costs.dense_cost import evaluate, product
 from jzot._costs.interface import Entries, Weigh, pairs
 from jzot._costs.pairwise_cost.program import Program
 from jzot._costs.pairwise_cost.unpickling import recognised
@@ -223,7 +223,7 @@ class PairwiseMatrix:
 
     def sweep(self, scaling: Array, weigh: Weigh, weights: Any, rough: bool = False) -> tuple[Array, ...]:
         def visit(block: Array, real: Array, weights: Any) -> tuple[Array, tuple[Array, Array]]:
-            rows = row_sums(block, scaling, rough)
+            rows = (block * scaling[None]).sum(axis=1)
             weighed = weigh(rows, weights)
             return product("ij,i->j", block, _only(real, weighed)), (rows, weighed)
 

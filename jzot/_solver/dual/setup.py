@@ -24,6 +24,7 @@ class Setup:
     # Known before tracing to yield readily. Then a plan always exists, and no potentials float.
     soft_targets: bool = dataclasses.field(metadata={"static": True})
     prior_power: Array | None = None  # if the prior is raised to one
+    sampled: bool = dataclasses.field(default=False, metadata={"static": True})  # whether `_multiscale/` takes part
 
     @classmethod
     def of(cls, problem: Problem, normalised: bool = True, soft_targets: bool = False) -> "Setup":
@@ -40,6 +41,14 @@ class Setup:
             rescale = source.all_exact & target.all_exact & (demand > 0) & (supply > 0)
             target = target._replace(mass=target.mass * jnp.where(rescale, supply / jnp.where(rescale, demand, 1), 1))
         return cls(cost, source.marginal(), target.marginal(), epsilon, unit, soft_targets)
+
+    def heated(self, temperature: Array) -> "Setup":
+        """The same penalties in the cost's units, at a larger epsilon."""
+        source, target = (
+            side if side.gamma is None else side._replace(gamma=side.gamma / temperature)
+            for side in (self.source, self.target)
+        )
+        return dataclasses.replace(self, source=source, target=target, epsilon=self.epsilon * temperature)
 
     @property
     def limits_pairs(self) -> bool:

@@ -43,13 +43,7 @@ class Schedule(NamedTuple):
         return self.temperature > 1
 
     def applied_to(self, setup: Setup) -> Setup:
-        """The same penalties in the cost's units, at a larger epsilon."""
-        source, target = (
-            side if side.gamma is None else side._replace(gamma=side.gamma / self.temperature)
-            for side in (setup.source, setup.target)
-        )
-        epsilon, power = setup.epsilon * self.temperature, 1 / self.temperature
-        return dataclasses.replace(setup, source=source, target=target, epsilon=epsilon, prior_power=power)
+        return dataclasses.replace(setup.heated(self.temperature), prior_power=1 / self.temperature)
 
     def forecast(self, potential: Array, settled: Array, free: Array) -> Array:
         """How far the potential will move at the next temperature. A free target's stops at 0, where its limit ends."""

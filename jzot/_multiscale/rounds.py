@@ -1,0 +1,113 @@
+"""The solve of a large problem. Each round is one step of the driver, and so is judged on all pairs.
+
+Its proposal is the optimum of a sparse surrogate. A sample of the pairs serves for as many rounds as it can. It holds
+the largest entries of each row and column, and any bad cost, so the frame can be fitted to it without a further pass.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jzot._multiscale.coarse import coarse_potential
+from jzot._multiscale.sample import Sample
+from jzot._multiscale.surrogate import next_offset
+from jzot._multiscale.thinning import Probe
+from jzot._solver.absorption import absorb, first_offset
+from jzot._solver.driver import Driver
+from jzot._solver.dual.frame import scaling_range
+from jzot._solver.dual.function import Point
+from jzot._solver.method import Method, Turn
+from jzot._solver.state import NO_STATUS, Phase, State, phase_of
+from jzot._tools.control import active, choose, repeat, when
+from jzot._tools.progress import reporter
+from jzot._tools.sharding import varying_like
+
+import os
+_STIFFNESS = float(os.environ.get("RM",20))  # of the surrogate's sources, over the spread of the costs
+_PATIENCE = 6  # the rounds in which the error must halve
+_NEAR = 0.2  # a residual from which a sample is worth keeping, and so is the potential if sampling fails
+_FAR_OFF = 1.0  # one at which the user's start is dropped for the coarse one
+
+
+class Milestone(NamedTuple):
+    """The last point at which the error had halved."""
+
+    error: Array
+    potential: Array
+    rounds_since: Array
+
+
+class Round(NamedTuple):
+    state: State
+    sample: Sample
+    stale: Array  # whether the next round needs a new sample
+    cold: Array  # and whether it starts from the coarse problem
+    milestone: Milestone
+
+    @property
+    def running(self) -> Array:
+        return self.state.running & (self.milestone.rounds_since < _PATIENCE)
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampled(Method):
+    """Its memory is the sample."""
+
+    stiffness: Array
+    on_trial: Array  # whether the point is the user's start
+
+    def discards(self, point: Point) -> Array:
+        return self.on_trial & (point.residual > _FAR_OFF)
+
+    def propose(self, turn: Turn, sample: Sample) -> tuple[Array, Sample, int]:
+        due = turn.state.descending & ~self.discards(turn.state.point)
+        return when(due, lambda _: next_offset(turn, sample, self.stiffness), turn.state.offset), sample, 0
+
+
+def by_samples(driver: Driver, start: State) -> State:
+    """The end of the solve or, where samples do not help, a start for plain sweeps."""
+    setup, probe = driver.setup, Probe.of(driver.setup)
+
+    def step(last: Round) -> Round:
+        state, sample, *_ = when(last.running & last.stale, lambda last: _resampled(driver, last, probe.spread), last)
+        method = Sampled(_STIFFNESS * probe.spread, on_trial=~last.cold & (last.state.frames == 0))
+        state = state._replace(phase=phase_of((active(last.running), state.phase), otherwise=Phase.DONE))
+        state, _ = driver.step(method, driver.dual(method, state, None), state, sample)
+
+        point, before = state.point, last.milestone
+        slow = (last.state.frames > 0) & (point.error > last.state.point.error / 3)
+        leaves_frame = ~state.descending | (abs(state.offset).max() > 0.8 * scaling_range(point.error.dtype))
+        milestone = choose(
+            ~point.drifted & (point.error < before.error / 2),
+            Milestone(point.error, state.frame.target.base + setup.epsilon * point.offset, jnp.int32(0)),
+            before._replace(rounds_since=before.rounds_since + 1),
+        )
+        new = Round(state, sample, (point.residual > _NEAR) | slow | leaves_frame, method.discards(point), milestone)
+        return choose(active(last.running), new, last)
+
+    due = probe.hard & ~driver.goal.is_lost(start)
+    none = Milestone(jnp.full_like(setup.epsilon, jnp.inf), start.offset, jnp.where(due, 0, jnp.int32(_PATIENCE)))
+    first = Round(start, Sample.empty(setup, retaining=True), jnp.array(True), jnp.all(start.offset == 0), none)
+    end = repeat(lambda last: last.running, step, varying_like(first, driver))
+
+    # The plain sweeps fit frames of their own, as they do for any `init`.
+    best = first_offset(driver.dual(Method(), start, None), end.milestone.potential)
+    again = start._replace(offset=jnp.where(end.milestone.error < _NEAR, best, start.offset), iterations=end.state.iterations)
+    return choose((end.state.phase == Phase.DONE) | (end.state.fault != NO_STATUS), end.state, again)
+
+
+def _resampled(driver: Driver, last: Round, spread: Array) -> Round:
+    """With a sample at the next offset, and a frame that is fitted to it."""
+    setup, state, base = driver.setup, last.state, last.state.frame.target.base
+
+    def coarse_offset(_: Array) -> Array:
+        return (coarse_potential(driver.problem, setup, spread) - base) / setup.epsilon
+
+    state = state._replace(offset=when(last.cold, coarse_offset, state.offset))
+    sample = Sample.of(setup, base + setup.epsilon * state.offset, state.frames << 24, last.sample)
+    residual = jnp.where(state.frames > 0, state.point.residual, jnp.inf)
+    reporter("solve", driver.progress.value, driver.goal.tol)(state.iterations, residual)
+    state = absorb(driver.dual(Method(), state, None), state, sample._replace(weights=None).standing_in(setup))
+    return last._replace(state=state, sample=sample)

@@ -1,0 +1,73 @@
+"""Solving a smaller problem in the place of the large one."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from jzot._multiscale.sample import Sample
+from jzot._problem import Problem
+from jzot._solver.driver import Driver
+from jzot._solver.dual.frame import Frame
+from jzot._solver.dual.function import Dual, Point
+from jzot._solver.dual.marginal import Marginal
+from jzot._solver.dual.setup import Setup
+from jzot._solver.method import Method, Turn
+from jzot._solver.methods.accelerated import Accelerated
+from jzot._solver.state import NO_STATUS, Phase, Record, State
+from jzot._solver.verdict.stopping import Goal
+from jzot._tools.precise import exp
+from jzot._tools.progress import Listener
+from jzot._tools.sharding import varying_like
+
+_MOST_SWEEPS = 1500
+
+
+def scaled(side: Marginal, factors: Array) -> Marginal:
+    """With its masses and limits times these."""
+    floor, capacity = (None if limit is None else limit * factors for limit in (side.floor, side.capacity))
+    return Marginal.of(side.mass * factors, side.gamma, floor, capacity)._replace(open=side.open)
+
+
+def with_soft_sources(setup: Setup, stiffness: Array) -> Setup:
+    """Exact sources yield, at this price in the cost's units. So there is a plan, although most pairs are missing."""
+    source, gamma = setup.source, stiffness / setup.epsilon
+    gamma = gamma if source.gamma is None else jnp.where(source.exact, gamma, source.gamma)
+    return dataclasses.replace(setup, source=source._replace(gamma=gamma), soft_targets=True)
+
+
+def solved(problem: Problem, setup: Setup, frame: Frame, offset: Array, method: Method, goal: Goal) -> tuple[Dual, Point]:
+    """Where the method ends, from a frame that fits. Nothing rests on whether it has converged."""
+    driver, none = Driver(problem, setup, goal, Listener(None)), jnp.int32(0)
+    blank, record = Dual(setup, frame).blank(), Record.empty(offset, none)
+    start = State(jnp.int32(Phase.START), frame, none + 1, offset, blank, none, record, jnp.int32(NO_STATUS))
+    state, kernel = method.run(driver, varying_like((start, frame.kernel(setup)), (driver, offset)))
+    return driver.dual(method, state, kernel), state.point
+
+
+def potentials_at(dual: Dual, point: Point) -> tuple[Array, Array]:
+    """Those of the sources and of the targets, in the cost's units."""
+    epsilon = dual.setup.epsilon
+    level = epsilon * dual.level(point)[0]
+    return epsilon * dual.rows.potentials(point.sweep, level)[0], dual.frame.target.base + level + epsilon * point.offset
+
+
+def next_offset(turn: Turn, sample: Sample, stiffness: Array) -> Array:
+    """The optimum of a sparse problem that has the same residual, at the turn's point, as the whole one."""
+    dual, point, setup = turn.dual, turn.state.point, turn.dual.setup
+    # Measured from where they are, the sources' potentials are held back only from a long move.
+    shift = jnp.where(dual.source.exact & dual.source.open, potentials_at(dual, point)[0], 0)
+    sparse = sample._replace(costs=sample.costs - shift[sample.rows]).standing_in(setup)
+    sparse = with_soft_sources(dataclasses.replace(sparse, source=dual.source, target=dual.target), stiffness)
+    frame = dual.frame._replace(source=dual.frame.source._replace(base=dual.frame.source.base + shift))
+    # What the sample gives a target too much, the target must ask for.
+    bias = Dual(sparse, frame, levelled=True).evaluate(point.offset, point)[0].log_column - point.log_column
+    sparse = dataclasses.replace(sparse, target=scaled(dual.target, exp(bias.clip(-5, 5))))
+
+    # A loose solve would leave the slow, long moves for later, when their side effects cost a round.
+    tol = jnp.maximum(jnp.minimum(point.residual / 300, 1e-3), turn.goal.tol / 3)
+    last, end = solved(turn.problem, sparse, frame, point.offset, Accelerated(), Goal(tol, jnp.int32(_MOST_SWEEPS)))
+    offset = (last.frame.target.base - frame.target.base) / setup.epsilon + end.offset
+    if dual.levelled:
+        offset -= jnp.sum(offset * (point.column / point.total), where=dual.target.open)
+    return jnp.where(dual.target.open, jnp.where(jnp.isfinite(offset), offset, point.offset), 0)
