@@ -28,10 +28,9 @@ from jzot._tools.control import active, choose, repeat, when
 from jzot._tools.precise import exp, log
 from jzot._tools.sharding import varying_like
 
-import os
 _SIZES, _THINNING = (512, 2048), 32
-_FEWEST_PARTNERS = float(os.environ.get("PART",8))  # of a source, at which the cooling ends
-_CORRECTIONS, _REHEATING = 2, float(os.environ.get("UP",8))
+_FEWEST_PARTNERS = 12  # of a source, at which the cooling ends
+_CORRECTIONS, _REHEATING = 2, 4
 _STIFFNESS = 100  # of the sources, over the spread of the costs
 _TOL, _MOST_SWEEPS = 1e-3, 100  # at each temperature
 
@@ -76,7 +75,9 @@ def _solve(problem: Problem, setup: Setup, costs: Array, coarse: Coarse) -> tupl
     prior = coarse.sources.weights[:, None] * coarse.targets.weights[None]
     source = coarse.sources.marginal(setup.source)._replace(open=(costs < jnp.inf).any(axis=1))
     target = coarse.targets.marginal(setup.target)._replace(open=(costs < jnp.inf).any(axis=0))
-    setup = dataclasses.replace(setup, cost=DenseCost(costs, None, prior, None, costs.dtype), source=source, target=target)
+    setup = dataclasses.replace(
+        setup, cost=DenseCost(costs, None, prior, None, costs.dtype), source=source, target=target
+    )
     frame, _ = Frame.fitted(setup, _or_zero(coarse.potentials.target))
     goal = Goal(jnp.asarray(_TOL, costs.dtype), jnp.int32(_MOST_SWEEPS))
     dual, point = solved(problem, setup, frame, jnp.zeros_like(target.mass), Anderson(), goal)

@@ -17,7 +17,12 @@ _LARGEST_SHARE, _LARGEST_SAMPLE = 1 / 32, 2**28  # of the pairs; a narrow proble
 
 def may_gain(problem: Problem, eager: bool) -> bool:
     """An eager call can tell an easy problem before it compiles."""
-    if not is_computed(problem) or is_joint(problem) or problem.pair_capacity is not None or not is_large(*problem.shape):
+    if (
+        not is_computed(problem)
+        or is_joint(problem)
+        or problem.pair_capacity is not None
+        or not is_large(*problem.shape)
+    ):
         return False
     values = concrete(problem) if eager else None
     return values is None or bool(call_compiled(_is_hard, values))

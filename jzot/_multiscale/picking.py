@@ -17,7 +17,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jzot._costs import PairwiseCost
 from jzot._costs.blocks import Blocks, rows_per_block
 from jzot._solver.dual.setup import Setup
 from jzot._tools.sharding import varying_like
@@ -57,7 +56,12 @@ def pick(setup: Setup, potential: Array, seed: Array) -> Picked:
     order = _dealt(n, seed)
     present = (order < n) & setup.target.open[order.clip(max=n - 1)]
     y, prices = jax.tree.map(lambda leaf: leaf[order.clip(max=n - 1).ravel()], (cost.y, potential))
-    targets = Deal(order.clip(max=n - 1), present.ravel(), jnp.where(present.ravel(), prices, -jnp.inf), scrambled(order.ravel(), seed + 1) | 1)
+    targets = Deal(
+        order.clip(max=n - 1),
+        present.ravel(),
+        jnp.where(present.ravel(), prices, -jnp.inf),
+        scrambled(order.ravel(), seed + 1) | 1,
+    )
 
     def step(best: Best, inputs: Any) -> tuple[Best, Any]:
         turn, x, rows, weights = inputs
@@ -69,7 +73,9 @@ def pick(setup: Setup, potential: Array, seed: Array) -> Picked:
     x, rows = _spread(blocks, (cost.x, jnp.arange(m, dtype=jnp.int32)), repeat=True)
     weights = jnp.where(_spread(blocks, setup.source.open), _spread(blocks, _log_weights(setup)), -jnp.inf)
     shape = blocks.devices, min(_TARGET_BUCKETS, blocks.count), order.size
-    none = Best(jnp.full(shape, -jnp.inf, jnp.float32), jnp.zeros(shape, jnp.int32), jnp.full(shape, jnp.inf, cost.dtype))
+    none = Best(
+        jnp.full(shape, -jnp.inf, jnp.float32), jnp.zeros(shape, jnp.int32), jnp.full(shape, jnp.inf, cost.dtype)
+    )
     turns = jnp.arange(blocks.count, dtype=jnp.int32)
     best, of_rows = lax.scan(step, varying_like(none, (setup, potential)), (turns, x, rows, weights))
     sources, height = jax.tree.map(lambda leaf: _gathered(blocks, leaf), of_rows)

@@ -24,8 +24,7 @@ from jzot._tools.control import active, choose, repeat, when
 from jzot._tools.progress import reporter
 from jzot._tools.sharding import varying_like
 
-import os
-_STIFFNESS = float(os.environ.get("RM",20))  # of the surrogate's sources, over the spread of the costs
+_STIFFNESS, _STIFFEST = 1.5, 1000  # of the surrogate's sources, over the spread of the costs
 _PATIENCE = 6  # the rounds in which the error must halve
 _NEAR = 0.2  # a residual from which a sample is worth keeping, and so is the potential if sampling fails
 _FAR_OFF = 1.0  # one at which the user's start is dropped for the coarse one
@@ -44,6 +43,7 @@ class Round(NamedTuple):
     sample: Sample
     stale: Array  # whether the next round needs a new sample
     cold: Array  # and whether it starts from the coarse problem
+    stiffness: Array
     milestone: Milestone
 
     @property
@@ -53,17 +53,21 @@ class Round(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Sampled(Method):
-    """Its memory is the sample."""
+    """Its memory is the stiffness of the surrogate's sources. A lower one shortens the move, as damping does."""
 
-    stiffness: Array
+    sample: Sample
+    spread: Array
+    last_error: Array
     on_trial: Array  # whether the point is the user's start
 
     def discards(self, point: Point) -> Array:
         return self.on_trial & (point.residual > _FAR_OFF)
 
-    def propose(self, turn: Turn, sample: Sample) -> tuple[Array, Sample, int]:
-        due = turn.state.descending & ~self.discards(turn.state.point)
-        return when(due, lambda _: next_offset(turn, sample, self.stiffness), turn.state.offset), sample, 0
+    def propose(self, turn: Turn, stiffness: Array) -> tuple[Array, Array, int]:
+        state = turn.state
+        stiffness = jnp.where(state.point.error < self.last_error, (4 * stiffness).clip(max=_STIFFEST), stiffness / 4)
+        due = state.descending & ~self.discards(state.point)
+        return when(due, lambda _: next_offset(turn, self.sample, stiffness * self.spread), state.offset), stiffness, 0
 
 
 def by_samples(driver: Driver, start: State) -> State:
@@ -72,29 +76,35 @@ def by_samples(driver: Driver, start: State) -> State:
 
     def step(last: Round) -> Round:
         state, sample, *_ = when(last.running & last.stale, lambda last: _resampled(driver, last, probe.spread), last)
-        method = Sampled(_STIFFNESS * probe.spread, on_trial=~last.cold & (last.state.frames == 0))
+        last_error = jnp.where(last.cold | (last.state.frames == 0), jnp.inf, last.state.point.error)
+        method = Sampled(sample, probe.spread, last_error, on_trial=~last.cold & (last.state.frames == 0))
         state = state._replace(phase=phase_of((active(last.running), state.phase), otherwise=Phase.DONE))
-        state, _ = driver.step(method, driver.dual(method, state, None), state, sample)
+        state, stiffness = driver.step(method, driver.dual(method, state, None), state, last.stiffness)
 
         point, before = state.point, last.milestone
-        slow = (last.state.frames > 0) & (point.error > last.state.point.error / 3)
+        slow = point.error > last_error / 3
         leaves_frame = ~state.descending | (abs(state.offset).max() > 0.8 * scaling_range(point.error.dtype))
         milestone = choose(
             ~point.drifted & (point.error < before.error / 2),
             Milestone(point.error, state.frame.target.base + setup.epsilon * point.offset, jnp.int32(0)),
             before._replace(rounds_since=before.rounds_since + 1),
         )
-        new = Round(state, sample, (point.residual > _NEAR) | slow | leaves_frame, method.discards(point), milestone)
+        new = Round(
+            state, sample, (point.residual > _NEAR) | slow | leaves_frame, method.discards(point), stiffness, milestone
+        )
         return choose(active(last.running), new, last)
 
     due = probe.hard & ~driver.goal.is_lost(start)
     none = Milestone(jnp.full_like(setup.epsilon, jnp.inf), start.offset, jnp.where(due, 0, jnp.int32(_PATIENCE)))
-    first = Round(start, Sample.empty(setup, retaining=True), jnp.array(True), jnp.all(start.offset == 0), none)
+    cold, stiffness = jnp.all(start.offset == 0), jnp.full_like(setup.epsilon, _STIFFNESS)
+    first = Round(start, Sample.empty(setup, retaining=True), jnp.array(True), cold, stiffness, none)
     end = repeat(lambda last: last.running, step, varying_like(first, driver))
 
     # The plain sweeps fit frames of their own, as they do for any `init`.
     best = first_offset(driver.dual(Method(), start, None), end.milestone.potential)
-    again = start._replace(offset=jnp.where(end.milestone.error < _NEAR, best, start.offset), iterations=end.state.iterations)
+    again = start._replace(
+        offset=jnp.where(end.milestone.error < _NEAR, best, start.offset), iterations=end.state.iterations
+    )
     return choose((end.state.phase == Phase.DONE) | (end.state.fault != NO_STATUS), end.state, again)
 
 

@@ -14,8 +14,7 @@ from jzot._solver.optimum import Optimum
 from jzot._tools.control import when
 from jzot._tools.sharding import varying_like
 
-import os
-_TOLERANCE, _MOST_SWEEPS = float(os.environ.get("ST",0.03)), 300
+_TOLERANCE, _MOST_SWEEPS = 0.03, 300
 _RIDGE = 1e-6  # for the links that the sample lacks
 
 
@@ -41,7 +40,6 @@ def sketched(setup: Setup, optimum: Optimum, column: Array, slope: Array) -> Cal
         end = conjugate_gradients(
             response.__call__, slope, share, rhs, _TOLERANCE, sweeps, response.cost.pair_count, precondition=smooth
         )
-        if os.environ.get("V"): __import__("jax").debug.print("inner {}", end.sweeps)
         return rhs + slope * end.response
 
     return precondition

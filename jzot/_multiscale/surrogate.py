@@ -36,7 +36,9 @@ def with_soft_sources(setup: Setup, stiffness: Array) -> Setup:
     return dataclasses.replace(setup, source=source._replace(gamma=gamma), soft_targets=True)
 
 
-def solved(problem: Problem, setup: Setup, frame: Frame, offset: Array, method: Method, goal: Goal) -> tuple[Dual, Point]:
+def solved(
+    problem: Problem, setup: Setup, frame: Frame, offset: Array, method: Method, goal: Goal
+) -> tuple[Dual, Point]:
     """Where the method ends, from a frame that fits. Nothing rests on whether it has converged."""
     driver, none = Driver(problem, setup, goal, Listener(None)), jnp.int32(0)
     blank, record = Dual(setup, frame).blank(), Record.empty(offset, none)
@@ -49,7 +51,9 @@ def potentials_at(dual: Dual, point: Point) -> tuple[Array, Array]:
     """Those of the sources and of the targets, in the cost's units."""
     epsilon = dual.setup.epsilon
     level = epsilon * dual.level(point)[0]
-    return epsilon * dual.rows.potentials(point.sweep, level)[0], dual.frame.target.base + level + epsilon * point.offset
+    return epsilon * dual.rows.potentials(point.sweep, level)[
+        0
+    ], dual.frame.target.base + level + epsilon * point.offset
 
 
 def next_offset(turn: Turn, sample: Sample, stiffness: Array) -> Array:
@@ -65,7 +69,7 @@ def next_offset(turn: Turn, sample: Sample, stiffness: Array) -> Array:
     sparse = dataclasses.replace(sparse, target=scaled(dual.target, exp(bias.clip(-5, 5))))
 
     # A loose solve would leave the slow, long moves for later, when their side effects cost a round.
-    tol = jnp.maximum(jnp.minimum(point.residual / 300, 1e-3), turn.goal.tol / 3)
+    tol = jnp.maximum(jnp.minimum(point.residual / 200, 2e-3), turn.goal.tol / 3)
     last, end = solved(turn.problem, sparse, frame, point.offset, Accelerated(), Goal(tol, jnp.int32(_MOST_SWEEPS)))
     offset = (last.frame.target.base - frame.target.base) / setup.epsilon + end.offset
     if dual.levelled:
