@@ -19,7 +19,7 @@ from jzot._multiscale.surrogate import potentials_at, solved, with_soft_sources
 from jzot._multiscale.thinning import Subsample, thinned
 from jzot._problem import Problem
 from jzot._solver.dual.frame import Frame
-from jzot._solver.dual.marginal import log_or_zero
+from jzot._solver.dual.marginal import Marginal, log_or_zero
 from jzot._solver.dual.rows import Shift
 from jzot._solver.dual.setup import Setup
 from jzot._solver.methods.anderson import Anderson
@@ -29,8 +29,8 @@ from jzot._tools.precise import exp, log
 from jzot._tools.sharding import varying_like
 
 _SIZES, _THINNING = (512, 2048), 32
-_FEWEST_PARTNERS = 12  # of a source, at which the cooling ends
-_CORRECTIONS, _REHEATING = 2, 4
+_FEWEST_PARTNERS = 14  # of a source, at which the cooling ends
+_CORRECTIONS, _REHEATING = 3, 4
 _STIFFNESS = 100  # of the sources, over the spread of the costs
 _TOL, _MOST_SWEEPS = 1e-3, 100  # at each temperature
 
@@ -55,15 +55,23 @@ def coarse_potential(problem: Problem, setup: Setup, spread: Array) -> Array:
         coarse = last._replace(temperature=jnp.maximum(1, last.temperature / 2))
         heated = setup.heated(coarse.temperature)
         potentials, plan = _solve(problem, with_soft_sources(heated, _STIFFNESS * spread), costs, coarse)
-        shares = plan / plan.sum(axis=1, keepdims=True).clip(jnp.finfo(plan.dtype).tiny)
-        cold = (coarse.temperature == 1) | ~(plan.sum() > _FEWEST_PARTNERS * (plan * shares).sum())
-        coarse = when(cold, lambda coarse: _corrected(heated, coarse, plan), coarse._replace(potentials=potentials))
+        cold = (coarse.temperature == 1) | ~_is_diffuse(plan)
+        # The first correction comes at once, or the potentials would run off where a mask leaves the masses unequal.
+        due = cold | (coarse.corrections == 0)
+        coarse = when(due, lambda coarse: _corrected(heated, coarse, plan), coarse._replace(potentials=potentials))
         return choose(active(running(last)), coarse, last)
 
     zeros = Shift(jnp.zeros_like(sources.weights), jnp.zeros_like(targets.weights))
     hot = jnp.minimum(2 * spread / setup.epsilon, 2.0**40)
     start = Coarse(sources, targets, hot, zeros, jnp.int32(0), jnp.zeros_like(setup.target.mass))
     return _or_zero(repeat(running, stage, varying_like(start, setup)).extended)
+
+
+def _is_diffuse(plan: Array) -> Array:
+    """Whether most of the mass lies in rows that spread it over enough targets."""
+    rows = plan.sum(axis=1)
+    shares = plan / rows.clip(jnp.finfo(plan.dtype).tiny)[:, None]
+    return rows.sum(where=_FEWEST_PARTNERS * (shares * shares).sum(axis=1) < 1) > rows.sum() / 2
 
 
 def _or_zero(potential: Array) -> Array:
@@ -89,16 +97,18 @@ def _solve(problem: Problem, setup: Setup, costs: Array, coarse: Coarse) -> tupl
 def _corrected(setup: Setup, coarse: Coarse, plan: Array) -> Coarse:
     """A point comes to stand for more if its partners would get more from all the points of its side."""
 
-    def corrected(own: Subsample, plan: Array, totals: Array) -> Subsample:
-        growth = totals / plan.sum(axis=0).clip(jnp.finfo(plan.dtype).tiny)
-        factors = (plan * growth[None]).sum(axis=1) / plan.sum(axis=1).clip(jnp.finfo(plan.dtype).tiny)
+    def corrected(own: Subsample, side: Marginal, plan: Array, totals: Array) -> Subsample:
+        tiny, side = jnp.finfo(plan.dtype).tiny, own.marginal(side)
+        wanted = (plan * (totals / plan.sum(axis=0).clip(tiny))[None]).sum(axis=1)
+        # An exact source has yielded in this plan, and that is to be undone too.
+        factors = wanted / jnp.where(side.exact, side.mass, plan.sum(axis=1)).clip(tiny)
         return own._replace(weights=own.weights * jnp.where(factors > 0, factors, 1).clip(0.1, 10))
 
     extended, shipped = _extend(setup, coarse.sources, coarse.potentials.source, to_targets=True)
     _, received = _extend(setup, coarse.targets, coarse.potentials.target, to_targets=False)
     return coarse._replace(
-        sources=corrected(coarse.sources, plan, received),
-        targets=corrected(coarse.targets, plan.T, shipped),
+        sources=corrected(coarse.sources, setup.source, plan, received),
+        targets=corrected(coarse.targets, setup.target, plan.T, shipped),
         temperature=coarse.temperature * _REHEATING,
         corrections=coarse.corrections + 1,
         extended=setup.epsilon * extended,

@@ -65,7 +65,8 @@ class Sampled(Method):
 
     def propose(self, turn: Turn, stiffness: Array) -> tuple[Array, Array, int]:
         state = turn.state
-        stiffness = jnp.where(state.point.error < self.last_error, (4 * stiffness).clip(max=_STIFFEST), stiffness / 4)
+        overshot = state.point.error > 1.3 * self.last_error  # a flat error means that the way is long
+        stiffness = jnp.where(overshot, stiffness / 4, (4 * stiffness).clip(max=_STIFFEST))
         due = state.descending & ~self.discards(state.point)
         return when(due, lambda _: next_offset(turn, self.sample, stiffness * self.spread), state.offset), stiffness, 0
 
