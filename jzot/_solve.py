@@ -225,7 +225,7 @@ def _solve(
 
 def _speak_up(problem: Problem, init: Array | None, solution: Solution, status: Status, tol: Array) -> None:
     residual, iterations, tol = lax.stop_gradient((solution.residual, solution.iterations, tol))
-    if np.isnan(residual) or status == Status.INFEASIBLE:
+    if np.isnan(float(residual)) or status == Status.INFEASIBLE:
         problem, init = lax.stop_gradient((problem, init))
         check_values(problem, init)
         check_feasible_masses(problem)

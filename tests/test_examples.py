@@ -74,6 +74,7 @@ def test_example(script, tmp_path):
         ("overheads.py", "--shrink=1000", "london's memory"),
         ("scale.py", "--form=sparse --sources=500", "times SciPy's"),
         ("scale.py", "--form=pairwise --sources=200", "200 x 200"),
+        ("large.py", "--measure cells 300 peer", r"\| cells \| 300 \|.* times \|"),
         ("fitting.py", "--shrink=7", "Largest relative difference"),
         ("charging.py", "--shrink=30", r"\| none \|"),
         ("panels.py", "--shrink=30 --only=race", r"\| half \|"),

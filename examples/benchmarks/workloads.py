@@ -71,6 +71,20 @@ def stored_band(m, n, epsilon):
     return arguments | {"cost": cost, "allowed": allowed}
 
 
+def large(name, n, seed=0):
+    """x, y, epsilon and gamma of two float32 clouds of n points, for the squared distance and masses of 1 / n."""
+    rng = np.random.default_rng(seed)
+    if name == "plane":
+        x, y, share, gamma = rng.random((n, 2)), rng.random((n, 2)) ** 1.5, 2e-4, np.inf
+    else:  # cells of twelve kinds in thirty dimensions, whose numbers change
+        kinds, widths = 2 * rng.normal(size=(12, 30)), np.arange(1, 31) ** -0.5
+        x = widths * (kinds[rng.integers(0, 12, n)] + rng.normal(size=(n, 30)))
+        y = widths * (kinds[rng.choice(12, n, p=np.arange(1, 13) / 78)] + 0.5 + rng.normal(size=(n, 30)))
+        share, gamma = 2e-3, 100.0
+    mean_cost = x.var(axis=0).sum() + y.var(axis=0).sum() + np.square(x.mean(axis=0) - y.mean(axis=0)).sum()
+    return np.float32(x), np.float32(y), float(share * mean_cost), gamma
+
+
 # Each is (builder, m, n, epsilon), and then gamma unless it is infinite.
 WORKLOADS = {
     "paper": (charging, 10_000, 10, 1.99, 1.005),

@@ -89,7 +89,7 @@ def _integers(array: Numbers) -> Numbers:
     if array.dtype.kind not in "iu":
         if is_traced(array):
             raise TypeError(f"The groups of a Total must be integers, but their dtype is {array.dtype}.")
-        array = np.where(np.isnan(array), -1, array)
+        array = np.where(np.isnan(np.asarray(array)), -1, array)
         arrays.refuse("groups", array, array != np.floor(array), "of a Total must be whole numbers, or names")
         array = array.clip(-1, 2.0**31).astype(np.int64)
     if array.dtype.itemsize > 4 or array.dtype == np.uint32:

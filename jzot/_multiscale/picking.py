@@ -83,7 +83,7 @@ def pick(setup: Setup, potential: Array, seed: Array) -> Picked:
     best = jax.tree.map(lambda leaf: leaf.reshape(-1, order.size).T[places], best)
     keys, buckets = _top_k(best.keys, PER_TARGET + 1)
     partners, costs = (jnp.take_along_axis(leaf, buckets[:, :-1], axis=1) for leaf in best[1:])
-    return Picked(*jax.tree.map(jnp.transpose, (sources, Picks(partners, costs, keys[:, -1]))), height)
+    return jax.tree.map(jnp.transpose, Picked(sources, Picks(partners, costs, keys[:, -1]), height))
 
 
 class Deal(NamedTuple):

@@ -69,7 +69,7 @@ class Sample(NamedTuple):
             # Empty slots lie all over, since sums into one place wait for each other.
             found, spare = (chosen >= 0) & (logs[chosen] > -jnp.inf), jnp.arange(len(chosen), dtype=jnp.int32)
             kept = self.rows[chosen], self.columns[chosen], self.costs[chosen]
-            return choose(found, kept, (spare % m, spare % n, jnp.inf))
+            return choose(found, kept, (spare % m, spare % n, jnp.full_like(kept[2], jnp.inf)))
 
         return [best(self.rows, m, self.columns, _RETAINED[0]), best(self.columns, n, self.rows, _RETAINED[1])]
 

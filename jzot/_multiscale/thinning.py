@@ -22,7 +22,7 @@ _PROBE_POINTS, _PROBE_SWEEPS, _EASY_RESIDUAL = 256, 6, 3e-3
 
 
 class Subsample(NamedTuple):
-    index: Array
+    points: Array  # their indices
     weights: Array  # how many points each stands for
 
     @classmethod
@@ -37,7 +37,7 @@ class Subsample(NamedTuple):
         return cls(index[:-1], weights * (mass.sum() / (weights * kept).sum()))
 
     def take(self, tree: Any) -> Any:
-        return jax.tree.map(lambda leaf: leaf[self.index] if leaf.ndim else leaf, tree)
+        return jax.tree.map(lambda leaf: leaf[self.points] if leaf.ndim else leaf, tree)
 
     def marginal(self, side: Marginal) -> Marginal:
         return scaled(self.take(side), self.weights)

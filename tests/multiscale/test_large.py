@@ -101,6 +101,10 @@ def uneven(size, seed):
     return mass / mass.sum()
 
 
+def rare_labels(size, each):
+    return (np.arange(size) // each).clip(max=99)
+
+
 def padded(size):
     return np.where(np.arange(size)[:, None] % 4 == 0, np.nan, np.random.default_rng(size).random((size, 2)))
 
@@ -119,9 +123,11 @@ CASES = {
     "uneven masses": lambda: clouds(source=uneven(M, 1), target=uneven(N, 2)),
     "classes": lambda: clouds(labels=(np.arange(M) % 5, np.arange(N) * 5 // N)),
     # Most of these classes have points on one side only of a subsample.
-    "infeasible subsample": lambda: clouds(labels=((np.arange(M) // 4).clip(max=99), (np.arange(N)[::-1] // 3).clip(max=99))),
-    "padding": lambda: clouds(padded(M), padded(N), source=3 * (np.arange(M) % 4 > 0), target=4 * (np.arange(N) % 4 > 0)),
-}  # fmt: skip
+    "infeasible subsample": lambda: clouds(labels=(rare_labels(M, 4), rare_labels(N, 3)[::-1])),
+    "padding": lambda: clouds(
+        padded(M), padded(N), source=np.resize([0, 3, 3, 3], M), target=np.resize([0, 4, 4, 4], N)
+    ),
+}
 
 
 @pytest.mark.parametrize("case", CASES)

@@ -84,8 +84,10 @@ def _crossings(found: list[Partition], last: int) -> Iterator[tuple[int, np.ndar
     for index, old in enumerate(found[:last]):
         both = (old.sets >= 0) & (new.sets >= 0)
         keys, shared = np.unique(old.sets[both].astype(np.int64) * len(new.least) + new.sets[both], return_counts=True)
-        sets = np.array(np.divmod(keys, len(new.least)))
-        yield index, sets[:, shared < np.minimum(old.sums()[sets[0]], new.sums()[sets[1]])]
+        sets: np.ndarray = np.array(np.divmod(keys, len(new.least)))
+        sizes = old.sums()[sets[0]], new.sums()[sets[1]]
+        crossing: np.ndarray = shared < np.minimum(*sizes)  # in one expression, this takes mypy many minutes
+        yield index, sets[:, crossing]
 
 
 def _refusal(problem: Problem, starts: np.ndarray, crossings: np.ndarray) -> ValueError:
