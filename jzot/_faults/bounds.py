@@ -104,9 +104,8 @@ def check_groups_reach(problem: Problem, sides: tuple[Needs, Needs]) -> None:
             kind, bound = (kind, limit) if total.exactly is None else ("an exact sum", total.exactly)
             if bound is None or not (sign * bound > 0).any():
                 continue
-            reach = pairs.reach(
-                total.groups, np.maximum(sign * weights, 0), total.count, (sides[0].most, sides[1].most)
-            )
+            gains = np.asarray(np.maximum(sign * weights, 0))
+            reach = pairs.reach(total.groups, gains, total.count, (sides[0].most, sides[1].most))
             if (bad := reach < sign * bound * (1 - slack)).any():
                 first = int(bad.argmax())
                 cause = f"its allowed pairs can reach only {sign * reach[first] + 0:.7g}"

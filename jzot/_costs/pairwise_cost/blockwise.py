@@ -223,6 +223,7 @@ class PairwiseMatrix:
 
     def sweep(self, scaling: Array, weigh: Weigh, weights: Any, rough: bool = False) -> tuple[Array, ...]:
         def visit(block: Array, real: Array, weights: Any) -> tuple[Array, tuple[Array, Array]]:
+            # On a CPU, a product at full precision is slower than this sum, and loses digits over a long row.
             rows = (block * scaling[None]).sum(axis=1)
             weighed = weigh(rows, weights)
             return product("ij,i->j", block, _only(real, weighed)), (rows, weighed)
