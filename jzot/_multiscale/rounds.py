@@ -38,7 +38,7 @@ class Milestone(NamedTuple):
     rounds_since: Array
 
 
-class Round(NamedTuple):
+class Lap(NamedTuple):
     state: State
     sample: Sample
     stale: Array  # whether the next round needs a new sample
@@ -75,7 +75,7 @@ def by_samples(driver: Driver, start: State) -> State:
     """The end of the solve or, where samples do not help, a start for plain sweeps."""
     setup, probe = driver.setup, Probe.of(driver.setup)
 
-    def step(last: Round) -> Round:
+    def step(last: Lap) -> Lap:
         state, sample, *_ = when(last.running & last.stale, lambda last: _resampled(driver, last, probe.spread), last)
         last_error = jnp.where(last.cold | (last.state.frames == 0), jnp.inf, last.state.point.error)
         method = Sampled(sample, probe.spread, last_error, on_trial=~last.cold & (last.state.frames == 0))
@@ -90,7 +90,7 @@ def by_samples(driver: Driver, start: State) -> State:
             Milestone(point.error, state.frame.target.base + setup.epsilon * point.offset, jnp.int32(0)),
             before._replace(rounds_since=before.rounds_since + 1),
         )
-        new = Round(
+        new = Lap(
             state, sample, (point.residual > _NEAR) | slow | leaves_frame, method.discards(point), stiffness, milestone
         )
         return choose(active(last.running), new, last)
@@ -98,7 +98,7 @@ def by_samples(driver: Driver, start: State) -> State:
     due = probe.hard & ~driver.goal.is_lost(start)
     none = Milestone(jnp.full_like(setup.epsilon, jnp.inf), start.offset, jnp.where(due, 0, jnp.int32(_PATIENCE)))
     cold, stiffness = jnp.all(start.offset == 0), jnp.full_like(setup.epsilon, _STIFFNESS)
-    first = Round(start, Sample.empty(setup, retaining=True), jnp.array(True), cold, stiffness, none)
+    first = Lap(start, Sample.empty(setup, retaining=True), jnp.array(True), cold, stiffness, none)
     end = repeat(lambda last: last.running, step, varying_like(first, driver))
 
     # The plain sweeps fit frames of their own, as they do for any `init`.
@@ -109,7 +109,7 @@ def by_samples(driver: Driver, start: State) -> State:
     return choose((end.state.phase == Phase.DONE) | (end.state.fault != NO_STATUS), end.state, again)
 
 
-def _resampled(driver: Driver, last: Round, spread: Array) -> Round:
+def _resampled(driver: Driver, last: Lap, spread: Array) -> Lap:
     """With a sample at the next offset, and a frame that is fitted to it."""
     setup, state, base = driver.setup, last.state, last.state.frame.target.base
 
