@@ -40,15 +40,19 @@ def largest(plan: Plan, k: int) -> tuple[Array, Array, Array]:
     return with_automatic_axes(compute, plan, shardings)(plan)
 
 
+def quick_top_k(values: Array, k: int) -> tuple[Array, Array]:
+    """XLA's is quick for float32 alone, and falls back on a sort if its results are fused with what follows."""
+    return lax.optimization_barrier(tuple(lax.top_k(values, k)))
+
+
 def _faults_first(masses: Array) -> Array:
     return jnp.where(masses >= 0, masses.astype(arrays.working_dtype(masses)), jnp.inf)
 
 
 def _of_rows(rows: Array, k: int) -> tuple[Array, Array]:
     masses = _faults_first(rows)
-    # XLA has a quick `top_k` for float32 alone, and falls back on a sort if its results are fused with what follows.
     if masses.dtype == jnp.float32 or k > _MOST_ROUNDS:
-        return lax.optimization_barrier(tuple(lax.top_k(masses, k)))
+        return quick_top_k(masses, k)
     return _in_rounds(masses, jnp.arange(masses.shape[1], dtype=jnp.int32)[None], Line(0), len(masses), k)
 
 

@@ -23,10 +23,14 @@ def stored_if_small(problem: Problem) -> Problem:
 
 def _store(problem: Problem) -> Array:
     def compute(problem: Any) -> Array:
-        cost: Any = cost_of(problem)
-        return cost.stored(Entries(Partial(_cost)))
+        return all_costs(cost_of(problem))
 
     return with_automatic_axes(compute, problem.cost, lambda by_rows, _: by_rows)(problem)
+
+
+def all_costs(cost: Any) -> Array:
+    """The matrix of a pairwise cost."""
+    return cost.stored(Entries(Partial(_cost)))
 
 
 def _cost(pair: Pair, *_: Any) -> Array:

@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from jzot._costs.blocks import Blocks, rows_per_block
+from jzot._costs.ranking import quick_top_k
 from jzot._solver.dual.setup import Setup
 from jzot._tools.sharding import varying_like
 
@@ -81,7 +82,7 @@ def pick(setup: Setup, potential: Array, seed: Array) -> Picked:
     sources, height = jax.tree.map(lambda leaf: _gathered(blocks, leaf), of_rows)
     places = jnp.zeros(order.size, jnp.int32).at[order.ravel()].set(jnp.arange(order.size, dtype=jnp.int32))[:n]
     best = jax.tree.map(lambda leaf: leaf.reshape(-1, order.size).T[places], best)
-    keys, buckets = _top_k(best.keys, PER_TARGET + 1)
+    keys, buckets = quick_top_k(best.keys, PER_TARGET + 1)
     partners, costs = (jnp.take_along_axis(leaf, buckets[:, :-1], axis=1) for leaf in best[1:])
     return jax.tree.map(jnp.transpose, Picked(sources, Picks(partners, costs, keys[:, -1]), height))
 
@@ -163,7 +164,7 @@ def _keys(targets: Deal, epsilon: Array, seed: Array, costs: Array, rows: Array,
 def _of_sources(targets: Deal, seed: Array, keys: Array, costs: Array, rows: Array) -> Picks:
     depth, width = targets.order.shape
     best = _largest(jnp.split(keys, depth, axis=1))
-    first, buckets = _top_k(best, PER_SOURCE + 1)
+    first, buckets = quick_top_k(best, PER_SOURCE + 1)
     # The best of fewer buckets is further down the ranking.
     most = max(1, width // (2 * FAR))
     start, counts = _below(width - FAR * most + 1, seed, seed), np.geomspace(most, 1, FAR).round()
@@ -191,8 +192,3 @@ def _of_targets(turn: Array, best: Best, keys: Array, costs: Array, rows: Array)
 def _largest(arrays: list[Array]) -> Array:
     """On a CPU this is several times quicker than a reduction along any axis but the last."""
     return lax.optimization_barrier(functools.reduce(jnp.maximum, arrays))
-
-
-def _top_k(keys: Array, k: int) -> tuple[Array, Array]:
-    """XLA falls back on a sort if the results are fused with what follows."""
-    return lax.optimization_barrier(tuple(lax.top_k(keys, k)))

@@ -51,9 +51,8 @@ def potentials_at(dual: Dual, point: Point) -> tuple[Array, Array]:
     """Those of the sources and of the targets, in the cost's units."""
     epsilon = dual.setup.epsilon
     level = epsilon * dual.level(point)[0]
-    return epsilon * dual.rows.potentials(point.sweep, level)[
-        0
-    ], dual.frame.target.base + level + epsilon * point.offset
+    of_sources, _ = dual.rows.potentials(point.sweep, level)
+    return epsilon * of_sources, dual.frame.target.base + level + epsilon * point.offset
 
 
 def next_offset(turn: Turn, sample: Sample, stiffness: Array) -> Array:

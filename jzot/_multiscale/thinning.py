@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
-from jax.tree_util import Partial
 
-from jzot._costs import Entries, Pair
 from jzot._costs.blocks import Blocks
+from jzot._costs.ranking import quick_top_k
+from jzot._costs.storing import all_costs
 from jzot._multiscale.surrogate import scaled
 from jzot._solver.dual.marginal import Marginal
 from jzot._solver.dual.setup import Setup
@@ -31,7 +31,7 @@ class Subsample(NamedTuple):
         steps = jnp.arange(1, len(side.mass) + 1, dtype=jnp.uint32) * np.uint32(0x9E3779B9)
         mass = jnp.where(side.open, side.mass, 0)
         keys = (mass / mass.max()).astype(jnp.float32) / (steps.astype(jnp.float32) / 2.0**32)
-        keys, index = lax.optimization_barrier(tuple(lax.top_k(keys, size + 1)))
+        keys, index = quick_top_k(keys, size + 1)
         kept = mass[index[:-1]]
         weights = jnp.where(kept > 0, jnp.maximum(1, keys[-1].astype(kept.dtype) * mass.max() / kept), 1)
         return cls(index[:-1], weights * (mass.sum() / (weights * kept).sum()))
@@ -49,13 +49,9 @@ def thinned(setup: Setup, size: int) -> tuple[Subsample, Subsample, Array]:
     (m, n), devices = cost.shape, Blocks.of(jax.tree.leaves(cost.x)[0], 1).devices
     sources = Subsample.of(setup.source, max(min(size, m - 1) // devices, 1) * devices)
     targets = Subsample.of(setup.target, min(size, n - 1))
-    costs = dataclasses.replace(cost, x=sources.take(cost.x), y=targets.take(cost.y)).stored(Entries(Partial(_cost)))
+    costs = all_costs(dataclasses.replace(cost, x=sources.take(cost.x), y=targets.take(cost.y)))
     usable = sources.take(setup.source.open)[:, None] & targets.take(setup.target.open)[None] & jnp.isfinite(costs)
     return sources, targets, jnp.where(usable, costs, jnp.inf)
-
-
-def _cost(pair: Pair, *_: None) -> Array:
-    return pair.cost
 
 
 class Probe(NamedTuple):
@@ -73,7 +69,7 @@ class Probe(NamedTuple):
         source, target = source._replace(open=allowed.any(axis=1)), target._replace(open=allowed.any(axis=0))
 
         def update(_: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
-            potential, shares = last
+            potential, _ = last
             rows = source.step(0.0, logsumexp(logs + potential[None], axis=1))
             columns = logsumexp(logs + rows[:, None], axis=0)
             new = target.step(0.0, columns)
