@@ -83,17 +83,26 @@ def solve(
     return _call(problem, method, tol, max_iter, init, autodiff, progress, Guards(True, True))
 
 
-def solve_unguarded(problem: Problem, *, guard_masses: bool = False, **options: Any) -> Solution:
+def solve_unguarded(problem: Problem, *, guard_masses: bool = False, warm: bool = False, **options: Any) -> Solution:
     """`solve`, for a caller whose result does not feel the weak links, although the potentials that it uses do.
 
     Derivatives are taken where the loop ends, and are not NaN for the sake of those links. With `guard_masses`, those
-    in the masses and limits keep their guard.
+    in the masses and limits keep their guard. `warm` says that `init` is most often the answer, so that a large problem
+    takes a sample for its derivatives alone.
     """
-    return _call(problem, **(solve.__kwdefaults__ or {}) | options, guards=Guards(guard_masses, False))
+    return _call(problem, **(solve.__kwdefaults__ or {}) | options, guards=Guards(guard_masses, False), warm=warm)
 
 
 def _call(
-    problem: Problem, method: Any, tol: Any, max_iter: Any, init: Any, autodiff: str, progress: Progress, guards: Guards
+    problem: Problem,
+    method: Any,
+    tol: Any,
+    max_iter: Any,
+    init: Any,
+    autodiff: str,
+    progress: Progress,
+    guards: Guards,
+    warm: bool = False,
 ) -> Solution:
     check_shapes(problem)
     name, method = method, method if isinstance(method, Method) else _chosen("method", method, METHODS)
@@ -111,7 +120,8 @@ def _call(
     # An eager call must not compile anew for another gamma.
     soft_targets = not eager and _has_soft_targets(problem)
     options = {"autodiff": autodiff, "soft_targets": soft_targets, "guards": guards, "progress": Listener(progress)}
-    options["sampled"] = isinstance(method, Accelerated) and may_gain(problem, eager)
+    large = (warm or isinstance(method, Accelerated)) and may_gain(problem, eager)
+    options |= {"sampled": large and not warm, "sketched": large}
 
     def run(problem: Problem, start: Any, method: Method) -> Solution:
         problem = _without_infinite(problem, "source_gamma", *([] if eager else ["gamma"]))
@@ -193,13 +203,14 @@ def _solve(
     autodiff: str,
     soft_targets: bool,
     sampled: bool,
+    sketched: bool,
     guards: Guards,
     progress: Listener,
 ) -> Solution:
     def compute(problem: Problem, init: Any, tol: Array, max_iter: Array) -> Solution:
         if is_joint(problem):
             return solve_jointly(problem, init, tol, max_iter, autodiff, guards, progress)
-        setup = dataclasses.replace(Setup.of(problem, soft_targets=soft_targets), sampled=sampled)
+        setup = dataclasses.replace(Setup.of(problem, soft_targets=soft_targets), sketched=sketched)
         tol, init = jax.tree.map(lambda value: value.astype(setup.cost.dtype), (tol, init))
         problem, fixed, init, tol = lax.stop_gradient((problem, setup, init, tol))
         driver = Driver(problem, fixed, Goal(tol, max_iter), progress)

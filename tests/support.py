@@ -24,9 +24,10 @@ FORMS = ["dense", "sparse", "pairwise"]
 # For tests of what surrounds the loop. Without Newton's method, a solve compiles in half the time.
 by_anderson = functools.partial(jzot.solve, method="anderson")
 # For problems that take longer to solve than to compile.
-solve_optimised = jax.jit(
-    jzot.solve, compiler_options={"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
+optimised = functools.partial(
+    jax.jit, compiler_options={"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
 )
+solve_optimised = optimised(jzot.solve)
 
 
 def base(**changes):

@@ -87,6 +87,7 @@ def _resumed(problem: Problem, start: Potentials, residual: Array, iterations: A
     solution = solve_unguarded(
         problem,
         guard_masses=in_masses,
+        warm=True,
         init=(start.target, start.totals),
         tol=jnp.fmax(2 * residual, default_tolerance(problem.dtype)),
         autodiff="forward",

@@ -23,8 +23,13 @@ def row_sums(matrix: Array, scaling: Array, rough: bool) -> Array:
     n = scaling.shape[-1]
     if rough or matrix.dtype != jnp.float32 or n <= 4 * LONGEST_RUN:
         return lax.batch_matmul(matrix, scaling[..., None], lax.Precision.HIGHEST)[..., 0]
-    terms = jnp.pad(matrix * scaling[..., None, :], [(0, 0)] * (matrix.ndim - 1) + [(0, -n % LONGEST_RUN)])
-    return lax.optimization_barrier(terms.reshape(*matrix.shape[:-1], -1, LONGEST_RUN).sum(axis=-1)).sum(axis=-1)
+    return lax.optimization_barrier(sums_of_runs(matrix * scaling[..., None, :])).sum(axis=-1)
+
+
+def sums_of_runs(terms: Array) -> Array:
+    """Along the last axis."""
+    terms = jnp.pad(terms, [(0, 0)] * (terms.ndim - 1) + [(0, -terms.shape[-1] % LONGEST_RUN)])
+    return terms.reshape(*terms.shape[:-1], -1, LONGEST_RUN).sum(axis=-1)
 
 
 def evaluate(entries: Entries, pair: Pair) -> Array:

@@ -29,7 +29,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jzot._derivatives.gauge import Gauge, NoGauge
-from jzot._derivatives.linear import System
+from jzot._derivatives.linear import Preconditioner, System
 from jzot._multiscale import sketched
 from jzot._solution import Status
 from jzot._solver.dual.function import Dual
@@ -128,7 +128,8 @@ def _shift_jvp(primals: tuple[Setup, Footing], tangents: tuple[Setup, Footing]) 
         rows, columns = in_targets(b)
         return in_sources(rows / diagonal).target - columns
 
-    system = system_at(lax.stop_gradient(setup), footing)
+    fixed = lax.stop_gradient(setup)
+    system = system_at(fixed, footing)._replace(sketch=sketch_at(fixed, footing))
     b = lax.custom_linear_solve(eliminated, c - in_sources(r / diagonal).target, system.solve, system.solve_transposed)
     # Where there is no optimum there is no derivative.
     b = b * nan_if(optimum.verdict.status >= Status.INFEASIBLE, b.dtype)
@@ -172,9 +173,15 @@ def system_at(setup: Setup, footing: Footing) -> System:
     tolerance = jnp.where(careful, eps, jnp.clip(tol * _cancellation(optimum, tol), 4 * eps, 0.01))
     slope = jnp.where(target.open, target.pull, 0).astype(tol.dtype)
     find_gauge = functools.partial(gauge_at, setup, optimum)
-    response = _response(setup, optimum)
-    sketch = sketched(*lax.stop_gradient((setup, optimum, response.column, slope))) if setup.sampled else None
-    return System(response, slope, find_gauge, tolerance, ridged, careful, sketch)
+    return System(_response(setup, optimum), slope, find_gauge, tolerance, ridged, careful)
+
+
+def sketch_at(setup: Setup, footing: Footing) -> Preconditioner | None:
+    """It takes a pass over the pairs, and serves the systems at nearby points too."""
+    if not setup.sketched:
+        return None
+    system = system_at(setup, footing)
+    return sketched(*lax.stop_gradient((setup, footing.optimum, system.response.column, system.slope)))
 
 
 def _cancellation(optimum: Optimum, tol: Array) -> Array:

@@ -1,7 +1,7 @@
 """A sample of the pairs, weighted so that it stands for all of them."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -33,8 +33,7 @@ class Sample(NamedTuple):
     @classmethod
     def empty(cls, setup: Setup, retaining: bool) -> "Sample":
         size, dtype = sample_size(*_shape(setup), retaining), setup.cost.dtype
-        nowhere = jnp.zeros(size, jnp.int32)
-        return cls(nowhere, nowhere, jnp.full(size, jnp.inf, dtype), jnp.ones(size, dtype))
+        return cls(*_forbidden(size, *_shape(setup), dtype), jnp.ones(size, dtype))
 
     @classmethod
     def of(cls, setup: Setup, potential: Array, seed: Array, earlier: "Sample | None" = None) -> "Sample":
@@ -66,10 +65,8 @@ class Sample(NamedTuple):
             slots = _axis((scrambled(other, 0) % count).astype(jnp.int32) * size + own, count * size)
             usable = jnp.where(logs > -jnp.inf, logs, -jnp.inf)
             chosen = slots.max(jnp.where(logs == slots.spread(slots.max(usable, -jnp.inf)), index, -1), -1)
-            # Empty slots lie all over, since sums into one place wait for each other.
-            found, spare = (chosen >= 0) & (logs[chosen] > -jnp.inf), jnp.arange(len(chosen), dtype=jnp.int32)
             kept = self.rows[chosen], self.columns[chosen], self.costs[chosen]
-            return choose(found, kept, (spare % m, spare % n, jnp.full_like(kept[2], jnp.inf)))
+            return choose((chosen >= 0) & (logs[chosen] > -jnp.inf), kept, _forbidden(len(chosen), m, n, logs.dtype))
 
         return [best(self.rows, m, self.columns, _RETAINED[0]), best(self.columns, n, self.rows, _RETAINED[1])]
 
@@ -78,6 +75,12 @@ class Sample(NamedTuple):
         pairs = object.__new__(Sparse)
         vars(pairs).update(rows=self.rows, cols=self.columns, values=self.costs, shape=_shape(setup))
         return dataclasses.replace(setup, cost=SparseCost.of(pairs, None, self.weights, None, setup.cost.dtype))
+
+
+def _forbidden(count: int, m: int, n: int, dtype: Any) -> tuple[Array, Array, Array]:
+    """Pairs for empty slots. They lie all over, since sums into one place wait for each other."""
+    index = jnp.arange(count, dtype=jnp.int32)
+    return index % m, index % n, jnp.full(count, jnp.inf, dtype)
 
 
 def _shape(setup: Setup) -> tuple[int, int]:

@@ -87,7 +87,7 @@ def divergence(
             term = _with_prior(Problem(alike, masses, masses, epsilon=epsilon, gamma=gamma, source_gamma=gamma), alike)
             start = call_compiled(_symmetric_start, term, solve_options.get("tol"))
             # Both sides have the same masses, so the sum of their potentials counts, in which weak links cancel.
-            return solve_unguarded(term, **solve_options | {"init": start})
+            return solve_unguarded(term, warm=True, **solve_options | {"init": start})
         except (TypeError, ValueError) as error:
             error.add_note(f"divergence was comparing {name} with itself.")
             raise

@@ -56,7 +56,7 @@ def test_hard_problems(form):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("shape", [(300_007, 3), (3, 300_007)])
+@pytest.mark.parametrize("shape", [(300_007, 3), (3, 1_000_003)])
 def test_long_sums_of_equal_terms_in_float32(form, shape, float32):
     problem = Problem(np.full(shape, 0.3), np.full(shape[0], 0.1), np.ones(shape[1]), epsilon=1, gamma=1)
     if form == "pairwise":

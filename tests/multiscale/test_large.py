@@ -9,14 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
-from support import by_anderson, stack
+from support import by_anderson, optimised, stack
 
 import jzot
 from jzot import Status
 from jzot._multiscale import eligibility
 
 M, N, TOL = 1600, 1200, 1e-3
-OPTIMISED = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
 REPORTS = []
 
 
@@ -69,7 +68,7 @@ def report(iterations, residual):
     REPORTS.append((iterations, residual))
 
 
-@functools.partial(jax.jit, compiler_options=OPTIMISED)
+@optimised
 def _run(problem, init, tol, max_iter):
     return jzot.solve(problem, init=init, tol=tol, max_iter=max_iter, progress=report)
 
@@ -224,7 +223,7 @@ def test_limits_on_the_sides(changes, sampling):
 def test_a_batch_in_float64(sampling):
     with jax.enable_x64(True):
         problems = [clouds(epsilon=epsilon, gamma=gamma) for epsilon, gamma in ((1e-3, np.inf), (1, 5), (2e-3, 50))]
-        batch = jax.jit(jax.vmap(jzot.solve), compiler_options=OPTIMISED)(stack(problems))
+        batch = optimised(jax.vmap(jzot.solve))(stack(problems))
         assert batch.converged.all() and (batch.iterations <= 14).all() and batch.residual.dtype == np.float64
         for index, problem in enumerate(problems):
             # The points, and so the costs, are float32.
@@ -242,10 +241,10 @@ def plan_loss(problem, x, target, solve=jzot.solve, store=False):
 def test_derivatives_equal_those_of_a_stored_cost(sampling):
     problem = clouds(epsilon=2e-3, gamma=300.0)
     arguments = problem.cost.x[0], problem.target
-    slopes = jax.jit(jax.grad(functools.partial(plan_loss, problem), (0, 1)), compiler_options=OPTIMISED)(*arguments)
+    slopes = optimised(jax.grad(functools.partial(plan_loss, problem), (0, 1)))(*arguments)
     with jax.enable_x64(True):
         stored = jax.grad(functools.partial(plan_loss, problem, solve=by_anderson, store=True), (0, 1))
-        expected = jax.jit(stored, compiler_options=OPTIMISED)(*map(np.float64, arguments))
+        expected = optimised(stored)(*map(np.float64, arguments))
     for slope, wanted in zip(slopes, map(np.asarray, expected), strict=True):
         np.testing.assert_allclose(slope, wanted, atol=2e-3 * abs(wanted).max())
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jzot._costs.blocks import Blocks, rows_per_block
-from jzot._costs.dense_cost import evaluate, product
+from jzot._costs.dense_cost import evaluate, product, sums_of_runs
 from jzot._costs.interface import Entries, Weigh, pairs
 from jzot._costs.pairwise_cost.program import Program
 from jzot._costs.pairwise_cost.unpickling import recognised
@@ -23,6 +23,8 @@ from jzot._pairwise import Pairwise
 from jzot._sparse import operand
 from jzot._tools.pytrees import altered
 from jzot._tools.sharding import varying_axes, varying_like, with_automatic_axes
+
+_LONGEST_SUM = 2**17  # XLA adds it in a few lines side by side, so it stays precise for longer than a product
 
 Visit = Callable[[Any, Array, Any], tuple[Any, Any]]
 
@@ -223,8 +225,8 @@ class PairwiseMatrix:
 
     def sweep(self, scaling: Array, weigh: Weigh, weights: Any, rough: bool = False) -> tuple[Array, ...]:
         def visit(block: Array, real: Array, weights: Any) -> tuple[Array, tuple[Array, Array]]:
-            # On a CPU, a product at full precision is slower than this sum, and loses digits over a long row.
-            rows = (block * scaling[None]).sum(axis=1)
+            terms = block * scaling[None]  # on a CPU, a product at full precision is slower than this and its sum
+            rows = (terms if len(scaling) <= _LONGEST_SUM else sums_of_runs(terms)).sum(axis=1)
             weighed = weigh(rows, weights)
             return product("ij,i->j", block, _only(real, weighed)), (rows, weighed)
 

@@ -24,7 +24,8 @@ class Setup:
     # Known before tracing to yield readily. Then a plan always exists, and no potentials float.
     soft_targets: bool = dataclasses.field(metadata={"static": True})
     prior_power: Array | None = None  # if the prior is raised to one
-    sampled: bool = dataclasses.field(default=False, metadata={"static": True})  # whether `_multiscale/` takes part
+    # Whether a sample of the pairs preconditions the derivatives' linear system.
+    sketched: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @classmethod
     def of(cls, problem: Problem, normalised: bool = True, soft_targets: bool = False) -> "Setup":
