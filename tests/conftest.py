@@ -43,6 +43,12 @@ def float32():
 
 
 @pytest.fixture
+def plain_sweeps(monkeypatch):
+    """No problem is large enough to take a sample of its pairs."""
+    monkeypatch.setattr("jzot._multiscale.eligibility.FEWEST_PAIRS", float("inf"))
+
+
+@pytest.fixture
 def frozen_heap():
     """The checker of leaks searches the heap after every trace. What is older than a test holds none of its tracers."""
     gc.freeze()

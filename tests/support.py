@@ -2,6 +2,7 @@
 
 import functools
 import operator
+import re
 
 import jax
 import jax.numpy as jnp
@@ -170,3 +171,11 @@ def close(actual, expected, tolerance=1e-6):
 
 def stack(problems):
     return jax.tree.map(lambda *leaves: np.stack(leaves), *problems)
+
+
+def exchanged_sizes(compiled, depth=0):
+    """Those of the arrays that a program sends between devices, within at least so many nested loops."""
+    text = "\n".join(line for line in compiled.as_text().splitlines() if line.count("while/body") >= depth)
+    exchanges = re.findall(r"= (.*?) (?:all-\w+|all-to-all|collective-\w+|reduce-scatter)(?:-start)?\(", text)
+    shapes = re.findall(r"\[.*?\]", " ".join(exchanges))
+    return [np.prod([int(size) for size in re.findall(r"\d+", shape)]) for shape in shapes]

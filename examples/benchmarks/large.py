@@ -26,24 +26,23 @@ COLUMNS = {
 }
 
 
-@jax.jit
-def by_hand(x, y, epsilon):
-    """For blocks of sources, with no guard against overflow or forbidden pairs."""
-    squares, scaling = (y * y).sum(axis=1), jnp.full(len(y), epsilon)
+def one_pass(blocks, y, scaling, epsilon):
+    """Sinkhorn's sweep as one would write it, with no guard against overflow or forbidden pairs."""
+    squares = (y * y).sum(axis=1)
 
     def add(sums, x):
         products = jnp.matmul(x, y.T, precision="highest")
         kernel = jnp.exp((2 * products - (x * x).sum(axis=1)[:, None] - squares[None]) / epsilon)
         return sums + (1 / (kernel @ scaling)) @ kernel, None
 
-    return jax.lax.scan(add, jnp.zeros(len(y)), x)[0]
+    return jax.lax.scan(add, jnp.zeros(len(y)), blocks)[0]
 
 
 def time_of_a_pass(x, y, epsilon):
     """From the median of five runs over at most 10⁹ pairs."""
     size = min(len(x), max(8, 2**20 // len(y)))
     rows = min(len(x), 10**9 // len(y)) // size * size
-    run = functools.partial(by_hand, x[:rows].reshape(-1, size, x.shape[1]), y, epsilon)
+    run = functools.partial(jax.jit(one_pass), x[:rows].reshape(-1, size, x.shape[1]), y, jnp.ones(len(y)), epsilon)
     return np.median([timed(run)[0] for _ in range(6)][1:]) * len(x) / rows
 
 

@@ -6,6 +6,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+from large import one_pass
 from ott.geometry.pointcloud import PointCloud
 from ott.tools.sinkhorn_divergence import sinkhorn_divergence
 from timing import duration, fastest, header, row, timed
@@ -74,17 +75,8 @@ def compare_divergences(points, shares, seconds):
 
 def by_hand(x, y, sweeps):
     """Sinkhorn's iteration as one would write it, on blocks of about a million pairs."""
-    size = max(size for size in range(1, 2**20 // len(y) + 1) if len(x) % size == 0)
-    squares = (y * y).sum(axis=1)
-
-    def sweep(_, scaling):
-        def add(sums, x):
-            kernel = jnp.exp(2 * jnp.matmul(x, y.T, precision="highest") - (x * x).sum(axis=1)[:, None] - squares[None])
-            return sums + (1 / (kernel @ scaling)) @ kernel, None
-
-        return 1 / jax.lax.scan(add, jnp.zeros(len(y)), x.reshape(-1, size, x.shape[1]))[0]
-
-    return jax.lax.fori_loop(0, sweeps, sweep, jnp.ones(len(y)))
+    blocks = x.reshape(-1, max(size for size in range(1, 2**20 // len(y) + 1) if len(x) % size == 0), x.shape[1])
+    return jax.lax.fori_loop(0, sweeps, lambda _, scaling: 1 / one_pass(blocks, y, scaling, 1), jnp.ones(len(y)))
 
 
 def by_solve(cost_fn, x, y, sweeps):

@@ -137,6 +137,7 @@ class SparseCost:
         return SparseKernel(self._values(entries), self.rows, self.columns)
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class SparseKernel:
     values: Array

@@ -15,7 +15,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jzot._costs import DenseCost, Entries, Pair
-from jzot._multiscale.surrogate import potentials_at, solved, with_soft_sources
+from jzot._multiscale.surrogate import solved, with_soft_sources
 from jzot._multiscale.thinning import Subsample, thinned
 from jzot._problem import Problem
 from jzot._solver.dual.frame import Frame
@@ -88,8 +88,7 @@ def _solve(problem: Problem, setup: Setup, costs: Array, coarse: Coarse) -> tupl
     )
     frame, _ = Frame.fitted(setup, _or_zero(coarse.potentials.target))
     goal = Goal(jnp.asarray(_TOL, costs.dtype), jnp.int32(_MOST_SWEEPS))
-    dual, point = solved(problem, setup, frame, jnp.zeros_like(target.mass), Anderson(), goal)
-    f, g = potentials_at(dual, point)
+    (f, g), _ = solved(problem, setup, frame, jnp.zeros_like(target.mass), Anderson(), goal)
     f, g = jnp.where(source.open, f, -jnp.inf), jnp.where(target.open, g, -jnp.inf)
     return Shift(f, g), prior / setup.unit * exp((f[:, None] + g[None] - costs) / setup.epsilon)
 

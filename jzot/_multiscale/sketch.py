@@ -1,18 +1,22 @@
 """A preconditioner for the derivatives' linear system: the same system, on a sample of the pairs."""
 
+import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jzot._multiscale.sample import Sample
-from jzot._solver.dual.function import Dual
+from jzot._solver.dual.frame import Frame
+from jzot._solver.dual.function import Dual, Point
+from jzot._solver.dual.response import Response
 from jzot._solver.dual.setup import Setup
 from jzot._solver.methods.newton.groups import Groups, preconditioner
 from jzot._solver.methods.newton.krylov import conjugate_gradients
 from jzot._solver.optimum import Optimum
 from jzot._tools.control import when
-from jzot._tools.sharding import varying_like
+from jzot._tools.sharding import on_every_device, varying_like
 
 _TOLERANCE, _MOST_SWEEPS = 0.03, 300
 _RIDGE = 1e-6  # for the links that the sample lacks
@@ -23,23 +27,35 @@ def sketched(setup: Setup, optimum: Optimum, column: Array, slope: Array) -> Cal
 
     A solve that has ended in the plain frame was easy. It takes no sample, and gets the identity.
     """
-    frame, offset = optimum.frame, optimum.point.offset
-    due, potential = jnp.any(frame.target.base != 0), frame.target.base + setup.epsilon * offset
+    frame, point = optimum.frame, optimum.point
+    due, potential = jnp.any(frame.target.base != 0), frame.target.base + setup.epsilon * point.offset
     empty = varying_like(Sample.empty(setup, retaining=False), optimum)
-    dual = Dual(when(due, lambda _: Sample.of(setup, potential, jnp.int32(0)), empty).standing_in(setup), frame)
-    response = dual.rows.response(dual.rows.answer(offset, optimum.point.sweep).sweep, offset)
-    slope = slope * (1 - _RIDGE)
-    groups = when(due, lambda _: Groups.of(response, slope), varying_like(Groups.none(slope), optimum))
-    # An excess of mass must be the same in both systems, or the preconditioner would not be symmetric.
-    ratio = jnp.where(due & (response.column > 0) & (column > 0), column / response.column, 1)
-    share = response.column / response.column.sum().clip(jnp.finfo(column.dtype).tiny)
+    sparse = when(due, lambda _: Sample.of(setup, potential, jnp.int32(0)), empty).standing_in(setup)
+    sketch = on_every_device(Sketch.of, due, sparse, frame, point, column, slope * (1 - _RIDGE))
+    return functools.partial(on_every_device, Sketch.solve, sketch)
 
-    def precondition(residual: Array) -> Array:
-        rhs, sweeps = ratio * residual, jnp.where(due, _MOST_SWEEPS, 0)
-        smooth = preconditioner(response, slope, groups)
+
+class Sketch(NamedTuple):
+    response: Response
+    slope: Array
+    groups: Groups
+    ratio: Array  # of the true column totals to these
+    most_sweeps: Array
+
+    @classmethod
+    def of(cls, due: Array, sparse: Setup, frame: Frame, point: Point, column: Array, slope: Array) -> "Sketch":
+        rows = Dual(sparse, frame).rows
+        response = rows.response(rows.answer(point.offset, point.sweep).sweep, point.offset)
+        groups = when(due, lambda _: Groups.of(response, slope), varying_like(Groups.none(slope), point))
+        ratio = jnp.where(due & (response.column > 0) & (column > 0), column / response.column, 1)
+        return cls(response, slope, groups, ratio, jnp.where(due, _MOST_SWEEPS, 0))
+
+    def solve(self, residual: Array) -> Array:
+        response, slope, groups, ratio, sweeps = self
+        # An excess of mass must be the same in both systems, or the preconditioner would not be symmetric.
+        rhs, smooth = ratio * residual, preconditioner(response, slope, groups)
+        share = response.column / response.column.sum().clip(jnp.finfo(rhs.dtype).tiny)
         end = conjugate_gradients(
             response.__call__, slope, share, rhs, _TOLERANCE, sweeps, response.cost.pair_count, precondition=smooth
         )
         return rhs + slope * end.response
-
-    return precondition

@@ -40,6 +40,15 @@ def with_explicit_axes(function: Callable[[Any, Any], Any], by_rows: NamedShardi
     return explicit_axes(function, axes=by_rows.mesh.explicit_axes, in_sharding=(by_rows.spec, PartitionSpec()))
 
 
+def on_every_device(function: Callable[..., T], *arguments: Any) -> T:
+    """`function(*arguments)`, which each device of an automatic mesh computes whole, so that it exchanges nothing."""
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arguments))
+    if (mesh := next((mesh for mesh in meshes if mesh.auto_axes), None)) is None:
+        return function(*arguments)
+    whole = PartitionSpec()
+    return jax.shard_map(function, mesh=mesh, axis_names={*mesh.auto_axes}, in_specs=whole, out_specs=whole)(*arguments)
+
+
 def varying_axes(tree: Any) -> frozenset[Any]:
     """The axes of a `shard_map` along which some array of the tree may differ."""
     return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in jax.tree.leaves(tree)))

@@ -116,8 +116,8 @@ def test_a_plan_can_leave_shard_map():
 
 
 @pytest.mark.slow
-def test_the_matrix_never_exists(float32):
-    x, y = np.zeros((200_000, 3)), np.zeros((150_000, 3))
+def test_the_matrix_never_exists(float32, plain_sweeps):
+    x, y = np.zeros((20_000, 3)), np.zeros((15_000, 3))
     compiled = jax.jit(jax.grad(loss, (0, 1, 2))).lower(x, y, WEIGHTS).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < len(x) * len(y) * 4 / 10
 

@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.sharding import AxisType, NamedSharding, PartitionSpec
-from support import by_anderson, optimised, stack
+from jax.sharding import NamedSharding, PartitionSpec
+from support import by_anderson, exchanged_sizes, optimised, stack
 
 import jzot
 from jzot import Status
 from jzot._multiscale import eligibility
+from jzot._multiscale.sample import sample_size
 
 M, N, TOL = 1600, 1200, 1e-3
 REPORTS = []
@@ -249,22 +250,29 @@ def test_derivatives_equal_those_of_a_stored_cost(sampling):
         np.testing.assert_allclose(slope, wanted, atol=2e-3 * abs(wanted).max())
 
 
+def cost_of_a_shift(x):
+    problem = jzot.Problem(jzot.Pairwise(jzot.squared_distance, x, x + 1), *[x[:, 0]] * 2, epsilon=1e-3, gamma=9)
+    return jzot.solve(problem).transport_cost
+
+
+@pytest.mark.slow
+def test_memory_is_a_few_kilobytes_for_each_point(float32):
+    x = jax.ShapeDtypeStruct((200_000, 5), "float32")
+    compiled = jax.jit(jax.grad(cost_of_a_shift)).lower(x).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes / (2 * len(x)) < 7000
+
+
 @pytest.mark.slow
 def test_it_lowers_for_accelerators(float32):
-    def loss(x):
-        problem = jzot.Problem(jzot.Pairwise(jzot.squared_distance, x, x + 1), *[x[:, 0]] * 2, epsilon=1e-3, gamma=9)
-        return jzot.solve(problem).transport_cost
-
     points = jax.ShapeDtypeStruct((8192, 5), "float32")
-    text = jax.export.export(jax.jit(jax.grad(loss)), platforms=["cuda", "tpu"])(points).mlir_module()
+    text = jax.export.export(jax.jit(jax.grad(cost_of_a_shift)), platforms=["cuda", "tpu"])(points).mlir_module()
     assert "top_k" in text.lower().replace("topk", "top_k")
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("axes", ["Explicit"])
-def test_sharded_rows(axes):
-    result = subprocess.run([sys.executable, __file__, axes], capture_output=True, text=True, timeout=900)
+def test_sharded_rows():
+    result = subprocess.run([sys.executable, __file__], capture_output=True, text=True, timeout=900)
     assert result.returncode == 0, result.stderr
 
 
@@ -272,9 +280,13 @@ if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 4)
     eligibility.is_large = lambda m, n: True
     whole = clouds(epsilon=2e-3)
-    with jax.set_mesh(mesh := jax.make_mesh((4,), ("rows",), (AxisType[sys.argv[1]],))):
+    with jax.set_mesh(mesh := jax.make_mesh((4,), ("rows",))):
         by_rows = NamedSharding(mesh, PartitionSpec("rows"))
         points, mass = jax.device_put((whole.cost.x, whole.source), by_rows)
-        sharded = jzot.solve(whole.replace(cost=jzot.Pairwise(distance, points, whole.cost.y), source=mass), tol=TOL)
+        problem = whole.replace(cost=jzot.Pairwise(distance, points, whole.cost.y), source=mass)
+        compiled = jax.jit(functools.partial(jzot.solve, tol=TOL)).lower(problem).compile()
+        sharded = compiled(problem)
+    # A sample is gathered once a round, and not in each of its sweeps.
+    assert N in (sizes := exchanged_sizes(compiled, depth=3)) and sample_size(M, N) not in sizes
     assert sharded.converged and sharded.iterations <= 8 and true_residual(whole, sharded) < 1.1 * TOL
     assert sharded.source_potential.sharding.is_equivalent_to(by_rows, 1)

@@ -1,7 +1,6 @@
 """Rows sharded over virtual devices. The number of devices is fixed at start-up, so they get their own process."""
 
 import functools
-import re
 import subprocess
 import sys
 
@@ -11,7 +10,7 @@ import numpy as np
 import pytest
 from differences import slope, unrolled
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
-from support import by_anderson, close, dense
+from support import by_anderson, close, dense, exchanged_sizes
 
 import jzot
 
@@ -94,13 +93,7 @@ def rows(axes, form, with_totals=False):
         assert {len(shard.data) for shard in got.addressable_shards} == {M // DEVICES}
         np.testing.assert_allclose(got, wanted, atol=1e-6)
 
-    exchanges = re.findall(
-        r"= (.*?) (?:all-\w+|all-to-all|collective-\w+|reduce-scatter)(?:-start)?\(", compiled.as_text()
-    )
-    sizes = [
-        np.prod([int(size) for size in re.findall(r"\d+", shape)])
-        for shape in re.findall(r"\[.*?\]", str(exchanges)[1:])
-    ]
+    sizes = exchanged_sizes(compiled)
     assert N <= max(sizes) <= (M // 16 if with_totals else N * N), sorted(set(sizes))  # groups are summed in lanes
 
 

@@ -210,13 +210,13 @@ def test_a_plan_that_cannot_be_sampled_gives_no_pair_under_jit():
 
 
 @pytest.mark.slow
-def test_nothing_is_stored_for_a_large_pairwise_cost(float32):
+def test_nothing_is_stored_for_a_large_pairwise_cost(float32, plain_sweeps):
     def step(x, y):
         cost = Pairwise(squared_distance, x, y)
         plan = solve(small(cost, np.ones(len(x)), np.ones(len(y)), epsilon=cost_scale(cost))).plan
         return sample(KEY, plan, 30_000), jax.grad(lambda x: divergence(squared_distance, x, y, epsilon=1).value)(x)
 
-    x, y = np.zeros((200_000, 8)), np.zeros((150_000, 8))
+    x, y = np.zeros((20_000, 8)), np.zeros((15_000, 8))
     assert jax.jit(step).lower(x, y).compile().memory_analysis().temp_size_in_bytes < len(x) * len(y) * 4 / 10
 
 
