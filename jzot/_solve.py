@@ -114,7 +114,7 @@ def _call(
     check_progress(progress)
     tol, max_iter = stopping_rule(arrays.default_tolerance(problem.dtype) if tol is None else tol, max_iter)
     start = None if init is None else _read_init(problem, init)
-    problem = without_closure(problem)
+    problem = without_closure(problem, start, tol, max_iter)
 
     eager = is_eager() and not is_traced(tol, max_iter)
     # An eager call must not compile anew for another gamma.

@@ -13,12 +13,12 @@ from jzot._tools.pytrees import altered
 from jzot._tools.sharding import varying_like
 
 
-def without_closure(problem: Problem) -> Problem:
+def without_closure(problem: Problem, *options: Any) -> Problem:
     """The problem as pure data, with a pairwise cost's function traced as it is now."""
     if not isinstance(cost := problem.cost, Pairwise):
         return problem
-    # The masses will decide which points are padding.
-    x, y = varying_like((cost.x, cost.y), (problem.source, problem.target, cost.x, cost.y))
+    # The rest of the problem, and the solve's options, will decide which points are padding and which are sampled.
+    x, y = varying_like((cost.x, cost.y), (altered(problem, cost=(cost.x, cost.y)), options))
     return altered(problem, cost=PairwiseCost.of(altered(cost, x=x, y=y), problem.pair_capacity, problem.dtype))
 
 

@@ -74,7 +74,9 @@ class System(NamedTuple):
 
     def _quickly(self, gauge: AnyGauge, first: Array) -> tuple[Array, Array]:
         sweeps = jnp.where(self.careful, 0, SWEEPS_BEFORE_GROUPING)
-        x, solved = self._iterate(gauge, first, self._ridged_slope, self.sketch, sweeps)
+        # So few plain sweeps succeed only where no mode is slow enough to feel the ridge. With a sketch, any may be.
+        slope = self._ridged_slope if self.sketch is None else self.slope
+        x, solved = self._iterate(gauge, first, slope, self.sketch, sweeps)
         return x, solved & ~self.careful
 
     def _thoroughly(self, gauge: AnyGauge, first: Array) -> tuple[Array, Array]:

@@ -4,8 +4,8 @@ from jax import Array
 
 from jzot._costs import call_compiled
 from jzot._costs.forms import is_computed
+from jzot._multiscale.probe import Probe
 from jzot._multiscale.sample import sample_size
-from jzot._multiscale.thinning import Probe
 from jzot._problem import Problem, is_joint
 from jzot._solver.dual.setup import Setup
 from jzot._tools.pytrees import concrete

@@ -1,11 +1,11 @@
 """One pass over all pairs, which picks a few for each source and each target.
 
 It is priority sampling (Duffield, Lund and Thorup, 2007): rank the pairs by their mass over a uniform random number,
-and keep the first. A pair whose mass is above the threshold, the best rank that is left out, is always kept, and a
+and keep the first. A pair whose mass is above the threshold, the best rank that is left out, is kept, and a
 lighter one with a chance in proportion. So a sharp plan gives its largest entries, and a diffuse one a fair sample.
 
 To rank a whole row would take several passes' time. So only the best of each small bucket takes part, which a plain
-maximum finds, since a key ends in the bits of its place.
+maximum finds, since a key ends in the bits of its place. A heavy pair is then lost if a better one shares its bucket.
 """
 
 import functools
@@ -56,7 +56,8 @@ def pick(setup: Setup, potential: Array, seed: Array) -> Picked:
     blocks = Blocks.of(x, max(1, min(rows_per_block(n), 2**_ROW_BITS, local // _TARGET_BUCKETS)))
     order = _dealt(n, seed)
     present = (order < n) & setup.target.open[order.clip(max=n - 1)]
-    y, prices = jax.tree.map(lambda leaf: leaf[order.clip(max=n - 1).ravel()], (cost.y, potential))
+    real = jnp.where(present, order, lax.argmax(setup.target.open, 0, jnp.int32))  # a closed one may have any cost
+    y, prices = jax.tree.map(lambda leaf: leaf[real.ravel()], (cost.y, potential))
     targets = Deal(
         order.clip(max=n - 1),
         present.ravel(),
@@ -153,7 +154,8 @@ def _keys(targets: Deal, epsilon: Array, seed: Array, costs: Array, rows: Array,
     # The bits of a float are close enough to its logarithm.
     uniform = ((scrambled(rows, seed + 2) | 1)[:, None] * targets.noise[None] >> 8 | 1).astype(jnp.int32)
     noise = (_bits(jnp.float32(2**24)) - _bits(uniform.astype(jnp.float32))).astype(jnp.float32) * (math.log(2) / 2**23)
-    keys = jnp.where(costs > -jnp.inf, jnp.where(logs > _LAST, logs + noise, _LAST), _FIRST)
+    # With the bits of its place, a key of 0 would be a subnormal number, which a device may flush.
+    keys = jnp.where(costs > -jnp.inf, jnp.where(logs > _LAST, logs + noise + 1e-30, _LAST), _FIRST)
     keys = jnp.where((costs != jnp.inf) & targets.present[None] & (weights[:, None] > -jnp.inf), keys, _FORBIDDEN)
     layers = lax.broadcasted_iota(jnp.int32, targets.order.shape, 0).ravel()
     places = jnp.arange(len(rows), dtype=jnp.int32)[:, None] << _BUCKET_BITS | layers[None]

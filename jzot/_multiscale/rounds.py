@@ -1,7 +1,8 @@
 """The solve of a large problem. Each round is one step of the driver, and so is judged on all pairs.
 
 Its proposal is the optimum of a sparse surrogate. A sample of the pairs serves for as many rounds as it can. It holds
-the largest entries of each row and column, and any bad cost, so the frame can be fitted to it without a further pass.
+any bad cost, and entries close to the largest of each row and column, so the frame is fitted to it without a further
+pass. If that fit is ever too poor, the next sweep finds that it has drifted.
 """
 
 import dataclasses
@@ -11,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jzot._multiscale.coarse import coarse_potential
+from jzot._multiscale.probe import Probe
 from jzot._multiscale.sample import Sample
 from jzot._multiscale.surrogate import next_offset
-from jzot._multiscale.thinning import Probe
 from jzot._solver.absorption import absorb, first_offset
 from jzot._solver.driver import Driver
 from jzot._solver.dual.frame import scaling_range
@@ -77,8 +78,9 @@ def by_samples(driver: Driver, start: State) -> State:
 
     def step(last: Lap) -> Lap:
         state, sample, *_ = when(last.running & last.stale, lambda last: _resampled(driver, last, probe.spread), last)
-        last_error = jnp.where(last.cold | (last.state.frames == 0), jnp.inf, last.state.point.error)
-        method = Sampled(sample, probe.spread, last_error, on_trial=~last.cold & (last.state.frames == 0))
+        is_first = last.state.frames == 0
+        last_error = jnp.where(last.cold | is_first, jnp.inf, last.state.point.error)
+        method = Sampled(sample, probe.spread, last_error, on_trial=is_first & ~last.cold)
         state = state._replace(phase=phase_of((active(last.running), state.phase), otherwise=Phase.DONE))
         state, stiffness = driver.step(method, driver.dual(method, state, None), state, last.stiffness)
 
@@ -96,7 +98,8 @@ def by_samples(driver: Driver, start: State) -> State:
         return choose(active(last.running), new, last)
 
     due = probe.hard & ~driver.goal.is_lost(start)
-    none = Milestone(jnp.full_like(setup.epsilon, jnp.inf), start.offset, jnp.where(due, 0, jnp.int32(_PATIENCE)))
+    idle_rounds = jnp.where(due, 0, jnp.int32(_PATIENCE))
+    none = Milestone(jnp.full_like(setup.epsilon, jnp.inf), setup.epsilon * start.offset, idle_rounds)
     cold, stiffness = jnp.all(start.offset == 0), jnp.full_like(setup.epsilon, _STIFFNESS)
     first = Lap(start, Sample.empty(setup, retaining=True), jnp.array(True), cold, stiffness, none)
     end = repeat(lambda last: last.running, step, varying_like(first, driver))
@@ -117,7 +120,8 @@ def _resampled(driver: Driver, last: Lap, spread: Array) -> Lap:
         return (coarse_potential(driver.problem, setup, spread) - base) / setup.epsilon
 
     state = state._replace(offset=when(last.cold, coarse_offset, state.offset))
-    sample = Sample.of(setup, base + setup.epsilon * state.offset, state.frames << 24, last.sample)
+    seed = state.frames << 24  # each block of the pass adds its number
+    sample = Sample.of(setup, base + setup.epsilon * state.offset, seed, last.sample)
     residual = jnp.where(state.frames > 0, state.point.residual, jnp.inf)
     reporter("solve", driver.progress.value, driver.goal.tol)(state.iterations, residual)
     state = absorb(driver.dual(Method(), state, None), state, sample._replace(weights=None).standing_in(setup))

@@ -34,6 +34,7 @@ def with_soft_sources(setup: Setup, stiffness: Array) -> Setup:
     """Exact sources yield, at this price in the cost's units. So there is a plan, although most pairs are missing."""
     source, gamma = setup.source, stiffness / setup.epsilon
     gamma = gamma if source.gamma is None else jnp.where(source.exact, gamma, source.gamma)
+    # As with soft targets, no proof need be sought that there is none.
     return dataclasses.replace(setup, source=source._replace(gamma=gamma), soft_targets=True)
 
 

@@ -118,7 +118,7 @@ def _plain_entry(sharpness: Array, pair: Pair, *_: None) -> Array:
 
 
 def _bounded_exp(logs: Array) -> Array:
-    """Only a plain frame can reach the bound, and its first sweep then finds the row out of range."""
+    """A frame that is fitted to all pairs never reaches the bound. In any other, a sweep finds the row out of range."""
     return exp(jnp.minimum(logs, 2 * scaling_range(logs.dtype)))
 
 
