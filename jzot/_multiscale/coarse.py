@@ -68,9 +68,9 @@ def coarse_potential(problem: Problem, setup: Setup, spread: Array) -> Array:
 
 
 def _is_diffuse(plan: Array) -> Array:
-    """Whether most of the mass lies in rows that spread it over enough targets."""
-    rows = plan.sum(axis=1)
-    shares = plan / rows.clip(jnp.finfo(plan.dtype).tiny)[:, None]
+    """Whether most of the mass lies in rows that reach enough targets, be those light or heavy."""
+    rows, reach = plan.sum(axis=1), plan / plan.sum(axis=0).clip(jnp.finfo(plan.dtype).tiny)[None]
+    shares = reach / reach.sum(axis=1).clip(jnp.finfo(plan.dtype).tiny)[:, None]
     return rows.sum(where=_FEWEST_PARTNERS * (shares * shares).sum(axis=1) < 1) > rows.sum() / 2
 
 
@@ -110,8 +110,18 @@ def _corrected(setup: Setup, coarse: Coarse, plan: Array) -> Coarse:
         targets=corrected(coarse.targets, setup.target, plan.T, shipped),
         temperature=coarse.temperature * _REHEATING,
         corrections=coarse.corrections + 1,
-        extended=setup.epsilon * extended,
+        extended=setup.epsilon * (extended - (1 - 1 / coarse.temperature) * _own_part(setup.target, coarse.targets)),
     )
+
+
+def _own_part(side: Marginal, subsample: Subsample) -> Array:
+    """What a point's mass adds to its potential. That is in logs at any temperature, while the rest is in costs.
+
+    A point that outweighs those of the subsample must also reach further, which is a matter of costs again.
+    """
+    masses = subsample.marginal(side).mass
+    logs = jnp.where(side.open, jnp.minimum(side.log_mass, log(masses.min(where=masses > 0, initial=jnp.inf))), 0)
+    return side.pull * (logs - jnp.average(logs, weights=side.mass))
 
 
 def _extend(setup: Setup, known: Subsample, potential: Array, to_targets: bool) -> tuple[Array, Array]:

@@ -29,6 +29,7 @@ _STIFFNESS, _STIFFEST = 1.5, 1000  # of the surrogate's sources, over the spread
 _PATIENCE = 6  # the rounds in which the error must halve
 _NEAR = 0.2  # a residual from which a sample is worth keeping, and so is the potential if sampling fails
 _FAR_OFF = 1.0  # one at which the user's start is dropped for the coarse one
+_ASTRAY = 1.5  # one that a surrogate seldom comes back from, so that the second to reach it is the last
 
 
 class Milestone(NamedTuple):
@@ -87,10 +88,11 @@ def by_samples(driver: Driver, start: State) -> State:
         point, before = state.point, last.milestone
         slow = point.error > last_error / 3
         leaves_frame = ~state.descending | (abs(state.offset).max() > 0.8 * scaling_range(point.error.dtype))
+        astray = (point.residual > _ASTRAY) & (last_error < jnp.inf)
         milestone = choose(
-            ~point.drifted & (point.error < before.error / 2),
+            ~point.drifted & ~astray & (point.error < before.error / 2),
             Milestone(point.error, state.frame.target.base + setup.epsilon * point.offset, jnp.int32(0)),
-            before._replace(rounds_since=before.rounds_since + 1),
+            before._replace(rounds_since=before.rounds_since + 1 + astray * jnp.int32(_PATIENCE // 2 - 1)),
         )
         new = Lap(
             state, sample, (point.residual > _NEAR) | slow | leaves_frame, method.discards(point), stiffness, milestone

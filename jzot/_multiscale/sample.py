@@ -15,7 +15,9 @@ from jzot._tools.control import choose
 from jzot._tools.precise import exp
 
 _RETAINED = 16, 4  # of an earlier sample, for each source and each target
-_SPARE = 0.03  # the weight of a further pair that has probably been picked already
+_SPARE = 0.03  # the weight of a retained pair that has probably been picked already
+# A far pair stands for about so many, as among duplicated points, but has at most this share of a picked one's mass.
+_FAR_WEIGHT, _FAR_SHARE = 30, 0.1
 
 
 def sample_size(m: int, n: int, retaining: bool = True) -> int:
@@ -52,8 +54,12 @@ class Sample(NamedTuple):
         logs = (potential[columns] - costs - height[rows]) / setup.epsilon
         thresholds = sources.threshold[rows], targets.threshold[columns]
         expected = sum(exp(jnp.clip(logs - threshold.astype(logs.dtype), -MOST_NOISE, 0)) for threshold in thresholds)
-        picked = jnp.arange(len(rows)) < by_source[near].size + by_target.size
-        weights = jnp.where(picked, 1 / expected, jnp.maximum(1 - expected, _SPARE))
+        index = jnp.arange(len(rows)) - by_target.size
+        weights = jnp.select(
+            [index < by_source[near].size, index < by_source.size],
+            [1 / expected, 1 / (expected / _FAR_SHARE + 1 / _FAR_WEIGHT)],
+            jnp.maximum(1 - expected, _SPARE),
+        )
         return cls(rows, columns, costs, jnp.where(jnp.isfinite(weights), weights, 1))
 
     def _best(self, potential: Array, m: int, n: int) -> list[tuple[Array, Array, Array]]:

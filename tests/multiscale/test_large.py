@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.sharding import NamedSharding, PartitionSpec
-from support import by_anderson, exchanged_sizes, optimised, stack
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from support import exchanged_sizes, optimised, stack
 
 import jzot
 from jzot import Status
-from jzot._multiscale import eligibility
+from jzot._multiscale import eligibility, rounds
 from jzot._multiscale.sample import sample_size
 
 M, N, TOL = 1600, 1200, 1e-3
@@ -96,9 +96,13 @@ def grid(rows, columns):
     return np.indices((rows, columns)).reshape(2, -1).T / [[rows, columns]]
 
 
-def uneven(size, seed):
-    mass = np.exp(2 * np.random.default_rng(seed).normal(size=size))
+def uneven(size, seed, spread=2):
+    mass = np.exp(spread * np.random.default_rng(seed).normal(size=size))
     return mass / mass.sum()
+
+
+def repeated(size, seed):
+    return np.resize(np.random.default_rng(seed).random((16, 2)), (size, 2))
 
 
 def rare_labels(size, each):
@@ -121,6 +125,11 @@ CASES = {
     "outliers": lambda: clouds(with_outliers(M, 1), with_outliers(N, 2), epsilon=2e-3),
     "sorted grids": lambda: clouds(grid(40, 40), grid(30, 40) ** 1.5),
     "uneven masses": lambda: clouds(source=uneven(M, 1), target=uneven(N, 2)),
+    "a few points hold most mass": lambda: clouds(source=uneven(M, 1, 3), target=uneven(N, 2, 3), epsilon=1e-3),
+    "duplicates": lambda: clouds(repeated(M, 1), repeated(N, 2), epsilon=1e-3),
+    "paired by their order": lambda: clouds(
+        grid(40, 40), grid(40, 40)[:N] + 1e-3, source=3 * (np.arange(M) < N), target=np.full(N, 3.0)
+    ),
     "classes": lambda: clouds(labels=(np.arange(M) % 5, np.arange(N) * 5 // N)),
     # Most of these classes have points on one side only of a subsample.
     "infeasible subsample": lambda: clouds(labels=(rare_labels(M, 4), rare_labels(N, 3)[::-1])),
@@ -173,6 +182,23 @@ def test_an_easy_problem_takes_no_sample(sampling):
     assert len(REPORTS) == solution.iterations + 2 and np.isfinite(REPORTS).all()
 
 
+def test_a_cloud_and_its_shuffled_copy_take_no_sample(sampling):
+    x, order = np.random.default_rng(0).random((M, 2)), np.random.default_rng(1).permutation(N)
+    solution = run(clouds(x, x[order], source=3 * (np.arange(M) < N), target=np.full(N, 3.0), epsilon=1e-7))
+    assert solution.converged and len(REPORTS) == solution.iterations + 2 and np.isfinite(REPORTS).all()
+
+
+@pytest.mark.slow
+def test_plain_sweeps_take_over_from_a_surrogate_that_goes_astray(sampling, monkeypatch):
+    monkeypatch.setattr(rounds, "next_offset", lambda turn, *_: turn.state.offset.at[0].add(1e4))
+    problem = clouds(epsilon=1e-2)
+    REPORTS.clear()
+    solution = optimised(lambda: jzot.solve(problem, tol=TOL, progress=lambda *news: report(*news)))()
+    jax.effects_barrier()
+    assert solution.converged and true_residual(problem, solution) < TOL
+    assert {iterations for iterations, residual in REPORTS if 1.5 < residual < np.inf} == {1, 2}
+
+
 @pytest.mark.parametrize(
     ("changes", "status"),
     [
@@ -210,13 +236,15 @@ def test_which_problems_compile_it(shape, changes, expected):
     [
         {"gamma": 10.0, "floor": 3.5, "capacity": 4.6},
         {"gamma": 0.0, "capacity": 4.5},
+        {"gamma": 10.0, "capacity": 9.0 * (np.arange(N) > 0), "tolls": (0, np.where(np.arange(N) > 0, 0, np.nan))},
         {"source_gamma": 10.0, "source_floor": 2.5, "source_capacity": 3.6},
     ],
-    ids=str,
+    ids=["both", "free targets", "a closed target", "sources"],
 )
 def test_limits_on_the_sides(changes, sampling):
     idle = {"floor": 0.0, "capacity": np.inf, "source_floor": 0.0, "source_capacity": np.inf}
-    solution = run(problem := clouds(**idle | changes))
+    arguments = idle | changes
+    solution = run(problem := clouds(**arguments | {"capacity": np.broadcast_to(arguments["capacity"], N)}))
     assert solution.converged and solution.iterations <= 12 and true_residual(problem, solution) < 1.2 * TOL
 
 
@@ -231,23 +259,42 @@ def test_a_batch_in_float64(sampling):
             assert true_residual(problem, jax.tree.map(lambda leaf, index=index: leaf[index], batch)) < 1e-5
 
 
-def plan_loss(problem, x, target, solve=jzot.solve, store=False):
+def loss(x, target, problem, weight, store=False):
     cost = jzot.Pairwise(jzot.squared_distance, x, y := problem.cost.y[0])
-    stored = ((x[:, None] - y[None]) ** 2).sum(-1)
-    solution = solve(problem.replace(cost=stored if store else cost, target=target))
-    return jnp.sin(solution.plan @ y).sum() + solution.objective
+    solution = jzot.solve(problem.replace(cost=((x[:, None] - y[None]) ** 2).sum(-1) if store else cost, target=target))
+    return weight * jnp.sin(solution.plan @ y).sum() + solution.transport_cost
+
+
+stored_slopes = optimised(jax.grad(functools.partial(loss, store=True), (0, 1)))
 
 
 @pytest.mark.slow
-def test_derivatives_equal_those_of_a_stored_cost(sampling):
-    problem = clouds(epsilon=2e-3, gamma=300.0)
-    arguments = problem.cost.x[0], problem.target
-    slopes = optimised(jax.grad(functools.partial(plan_loss, problem), (0, 1)))(*arguments)
+@pytest.mark.parametrize("case", ["in the masses too", "along a thin strip"])
+def test_derivatives_equal_those_of_a_stored_cost(case, sampling):
+    """Along a strip, mass moves so slowly that a ridge of a few roundings would count."""
+    problem, weight, varied = clouds(epsilon=2e-3, gamma=300.0), 1.0, (0, 1)
+    if case == "along a thin strip":
+        x, y = grid(M, 1), grid(N, 1) ** 1.5
+        x[:, 1], y[:, 1] = (0.05 * np.random.default_rng(size).random(size) for size in (M, N))
+        problem, weight, varied = clouds(x, y, epsilon=2e-5), 0.0, (0,)
+    slopes = optimised(jax.grad(loss, varied))(problem.cost.x[0], problem.target, problem, weight)
     with jax.enable_x64(True):
-        stored = jax.grad(functools.partial(plan_loss, problem, solve=by_anderson, store=True), (0, 1))
-        expected = optimised(stored)(*map(np.float64, arguments))
-    for slope, wanted in zip(slopes, map(np.asarray, expected), strict=True):
+        expected = stored_slopes(np.float64(problem.cost.x[0]), np.float64(problem.target), problem, weight)
+    for slope, wanted in zip(slopes, map(np.asarray, expected), strict=False):
         np.testing.assert_allclose(slope, wanted, atol=2e-3 * abs(wanted).max())
+
+
+@pytest.mark.slow
+def test_shard_map_may_vary_anything(float32):
+    def member(x, gamma, tol):
+        problem = jzot.Problem(jzot.Pairwise(jzot.squared_distance, x, x), *[x[:, 0]] * 2, epsilon=1, gamma=gamma[0])
+        return jzot.solve(problem, tol=tol[0]).objective[None]
+
+    mesh, axes = jax.make_mesh((1, 1), ("a", "b"), (AxisType.Auto,) * 2), [(), "a", "b"]
+    mapped = jax.shard_map(
+        member, mesh=mesh, in_specs=tuple(map(PartitionSpec, axes)), out_specs=PartitionSpec(("a", "b"))
+    )
+    assert jax.eval_shape(mapped, jnp.ones((8192, 3)), jnp.ones(1), jnp.ones(1)).shape == (1,)
 
 
 def cost_of_a_shift(x):
