@@ -129,7 +129,7 @@ def _shift_jvp(primals: tuple[Setup, Footing], tangents: tuple[Setup, Footing]) 
         return in_sources(rows / diagonal).target - columns
 
     fixed = lax.stop_gradient(setup)
-    system = system_at(fixed, footing)._replace(sketch=sketch_at(fixed, footing))
+    system = system_at(fixed, footing, sketch_at(fixed, footing))
     b = lax.custom_linear_solve(eliminated, c - in_sources(r / diagonal).target, system.solve, system.solve_transposed)
     # Where there is no optimum there is no derivative.
     b = b * nan_if(optimum.verdict.status >= Status.INFEASIBLE, b.dtype)
@@ -165,7 +165,7 @@ def gauge_at(setup: Setup, optimum: Optimum) -> Gauge | NoGauge:
     return Gauge.of(_response(setup, optimum), *pinned(setup, optimum), firm_alike)
 
 
-def system_at(setup: Setup, footing: Footing) -> System:
+def system_at(setup: Setup, footing: Footing, sketch: Preconditioner | None = None) -> System:
     optimum, tol, polished, uncertain = footing
     (_, target), eps = pinned(setup, optimum), jnp.finfo(tol.dtype).eps
     ridged = uncertain.target | ~polished
@@ -173,15 +173,15 @@ def system_at(setup: Setup, footing: Footing) -> System:
     tolerance = jnp.where(careful, eps, jnp.clip(tol * _cancellation(optimum, tol), 4 * eps, 0.01))
     slope = jnp.where(target.open, target.pull, 0).astype(tol.dtype)
     find_gauge = functools.partial(gauge_at, setup, optimum)
-    return System(_response(setup, optimum), slope, find_gauge, tolerance, ridged, careful)
+    return System(_response(setup, optimum), slope, find_gauge, tolerance, ridged, careful, sketch)
 
 
-def sketch_at(setup: Setup, footing: Footing) -> Preconditioner | None:
+def sketch_at(setup: Setup, footing: Footing, needed: Array | bool = True) -> Preconditioner | None:
     """It takes a pass over the pairs, and serves the systems at nearby points too."""
     if not setup.sketched:
         return None
     system = system_at(setup, footing)
-    return sketched(*lax.stop_gradient((setup, footing.optimum, system.response.column, system.slope)))
+    return sketched(*lax.stop_gradient((setup, footing.optimum, system.response.column, system.slope)), needed)
 
 
 def _cancellation(optimum: Optimum, tol: Array) -> Array:

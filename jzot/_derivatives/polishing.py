@@ -45,13 +45,13 @@ def polish(setup: Setup, footing: Footing) -> Footing:
     optimum, dual = footing.optimum, Dual(setup, footing.optimum.frame, levelled=True)
     status, eps = optimum.verdict.status, jnp.finfo(footing.tol.dtype).eps
     due = ~footing.polished & ((status == Status.CONVERGED) | (status == Status.STALLED))
-    sketch = sketch_at(setup, footing)
+    sketch = sketch_at(setup, footing, due)
 
     def at(point: Point) -> Footing:
         return footing._replace(optimum=Optimum.of(dual, point, optimum.verdict))
 
     def turn(state: Polish) -> Polish:
-        system, running = system_at(setup, at(state.point))._replace(sketch=sketch), state.probes < 2
+        system, running = system_at(setup, at(state.point), sketch), state.probes < 2
         system = system._replace(tolerance=jnp.where(state.stepping, eps, 1e-4).astype(eps.dtype), careful=running)
         rhs = jnp.where(state.stepping, _plain_step(dual, state.point), jnp.where(dual.target.open, state.probe, 0))
         answer = system.solve_thoroughly(jnp.where(running, rhs, 0))

@@ -16,7 +16,7 @@ from jax.tree_util import Partial
 
 from jzot._costs import DenseCost, Entries, Pair
 from jzot._multiscale.surrogate import solved, with_soft_sources
-from jzot._multiscale.thinning import Subsample, thinned
+from jzot._multiscale.thinning import Subsample, cost_between, thinned
 from jzot._problem import Problem
 from jzot._solver.dual.frame import Frame
 from jzot._solver.dual.marginal import Marginal, log_or_zero
@@ -126,12 +126,11 @@ def _own_part(side: Marginal, subsample: Subsample) -> Array:
 
 def _extend(setup: Setup, known: Subsample, potential: Array, to_targets: bool) -> tuple[Array, Array]:
     """The potentials of a whole side, in logs, from a subsample of the other; and the totals that this then has."""
-    cost: Any = setup.cost
     if to_targets:
-        cost, side = dataclasses.replace(cost, x=known.take(cost.x)), setup.target
+        cost, side = cost_between(setup, sources=known.points), setup.target
         largest, sums, back = cost.column_max, cost.column_sum, cost.row_sum
     else:
-        cost, side = dataclasses.replace(cost, y=known.take(cost.y)), setup.source
+        cost, side = cost_between(setup, targets=known.points), setup.source
         largest, sums, back = cost.row_max, cost.row_sum, cost.column_sum
 
     def entries(function: Any, own: Array) -> Entries:

@@ -1,7 +1,6 @@
 """What a very small subsample tells about the problem."""
 
-import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 
 from jzot._costs.storing import all_costs
-from jzot._multiscale.thinning import Subsample, thinned
+from jzot._multiscale.thinning import Subsample, cost_between, thinned
 from jzot._solver.dual.setup import Setup
 from jzot._tools.precise import exp, log
 from jzot._tools.sharding import varying_like
@@ -50,11 +49,10 @@ def _is_matched(setup: Setup, sources: Subsample) -> Array:
 
     A cloud and a slightly moved copy of it are then solved from the start. Two subsamples of them would not be.
     """
-    cost: Any = setup.cost
     source, target = setup.source, setup.target
-    rows = jnp.where(target.open[None], all_costs(dataclasses.replace(cost, x=sources.take(cost.x))), jnp.inf)
+    rows = jnp.where(target.open[None], all_costs(cost_between(setup, sources.points)), jnp.inf)
     twins = lax.argmin(rows, 1, jnp.int32)
-    columns = all_costs(dataclasses.replace(cost, y=jax.tree.map(lambda leaf: leaf[twins], cost.y)))
+    columns = all_costs(cost_between(setup, targets=twins))
     mutual = lax.argmin(jnp.where(source.open[:, None], columns, jnp.inf), 0, jnp.int32) == sources.points
     share = mutual / exp((rows.min(axis=1, keepdims=True) - rows) / setup.epsilon).sum(axis=1)
     sent, wanted = sources.take(source.mass) / source.mass.sum(), target.mass[twins] / target.mass.sum()

@@ -22,13 +22,15 @@ _TOLERANCE, _MOST_SWEEPS = 0.03, 300
 _RIDGE = 1e-6  # for the links that the sample lacks
 
 
-def sketched(setup: Setup, optimum: Optimum, column: Array, slope: Array) -> Callable[[Array], Array]:
+def sketched(
+    setup: Setup, optimum: Optimum, column: Array, slope: Array, needed: Array | bool
+) -> Callable[[Array], Array]:
     """An approximate inverse of `I - slope * P`, whose plan has these column totals.
 
     A solve that has ended in the plain frame was easy. It takes no sample, and gets the identity.
     """
     frame, point = optimum.frame, optimum.point
-    due, potential = jnp.any(frame.target.base != 0), frame.target.base + setup.epsilon * point.offset
+    due, potential = jnp.any(frame.target.base != 0) & needed, frame.target.base + setup.epsilon * point.offset
     empty = varying_like(Sample.empty(setup, retaining=False), optimum)
     sparse = when(due, lambda _: Sample.of(setup, potential, jnp.int32(0)), empty).standing_in(setup)
     sketch = on_every_device(Sketch.of, due, sparse, frame, point, column, slope * (1 - _RIDGE))

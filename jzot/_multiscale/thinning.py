@@ -48,6 +48,16 @@ def thinned(setup: Setup, size: int) -> tuple[Subsample, Subsample, Array]:
     (m, n), devices = cost.shape, Blocks.of(jax.tree.leaves(cost.x)[0], 1).devices
     sources = Subsample.of(setup.source, max(min(size, m - 1) // devices, 1) * devices, _SOURCE_STEP)
     targets = Subsample.of(setup.target, min(size, n - 1), _TARGET_STEP)
-    costs = all_costs(dataclasses.replace(cost, x=sources.take(cost.x), y=targets.take(cost.y)))
+    costs = all_costs(cost_between(setup, sources.points, targets.points))
     usable = sources.take(setup.source.open)[:, None] & targets.take(setup.target.open)[None] & jnp.isfinite(costs)
     return sources, targets, jnp.where(usable, costs, jnp.inf)
+
+
+def cost_between(setup: Setup, sources: Array | None = None, targets: Array | None = None) -> Any:
+    """The pairwise cost of the points with these indices. A side without any is left whole."""
+
+    def chosen(points: Any, index: Array | None) -> Any:
+        return points if index is None else jax.tree.map(lambda leaf: leaf[index], points)
+
+    cost: Any = setup.cost
+    return dataclasses.replace(cost, x=chosen(cost.x, sources), y=chosen(cost.y, targets))

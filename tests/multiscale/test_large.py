@@ -262,7 +262,7 @@ def test_a_batch_in_float64(sampling):
 def loss(x, target, problem, weight, store=False):
     cost = jzot.Pairwise(jzot.squared_distance, x, y := problem.cost.y[0])
     solution = jzot.solve(problem.replace(cost=((x[:, None] - y[None]) ** 2).sum(-1) if store else cost, target=target))
-    return weight * jnp.sin(solution.plan @ y).sum() + solution.transport_cost
+    return weight * (jnp.sin(solution.plan @ y).sum() + solution.objective) + solution.transport_cost
 
 
 stored_slopes = optimised(jax.grad(functools.partial(loss, store=True), (0, 1)))
@@ -280,8 +280,9 @@ def test_derivatives_equal_those_of_a_stored_cost(case, sampling):
     slopes = optimised(jax.grad(loss, varied))(problem.cost.x[0], problem.target, problem, weight)
     with jax.enable_x64(True):
         expected = stored_slopes(np.float64(problem.cost.x[0]), np.float64(problem.target), problem, weight)
-    for slope, wanted in zip(slopes, map(np.asarray, expected), strict=False):
-        np.testing.assert_allclose(slope, wanted, atol=2e-3 * abs(wanted).max())
+    for argument in varied:
+        wanted = np.asarray(expected[argument])
+        np.testing.assert_allclose(slopes[argument], wanted, atol=2e-3 * abs(wanted).max())
 
 
 @pytest.mark.slow
