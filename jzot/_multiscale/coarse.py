@@ -28,7 +28,7 @@ from jzot._tools.control import active, choose, repeat, when
 from jzot._tools.precise import exp, log
 from jzot._tools.sharding import varying_like
 
-_SIZES, _THINNING = (512, 2048), 32
+_SIZES, _THINNING = (512, 4096), 20
 _FEWEST_PARTNERS = 14  # of a source, at which the cooling ends
 _CORRECTIONS, _REHEATING = 3, 4
 _STIFFNESS = 100  # of the sources, over the spread of the costs

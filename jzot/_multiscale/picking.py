@@ -19,13 +19,16 @@ from jax import Array, lax
 
 from jzot._costs.blocks import Blocks, rows_per_block
 from jzot._costs.ranking import quick_top_k
+from jzot._costs.storing import all_costs
+from jzot._multiscale.thinning import cost_between, thinned
 from jzot._solver.dual.setup import Setup
 from jzot._tools.sharding import varying_like
 
 PER_SOURCE, PER_TARGET = 64, 8
-# Each source also gets pairs of ever lower rank, and some at random. They keep a sparse problem's potentials from
-# running far past the point where a pair that it lacks would take the mass.
-FAR, RANDOM = 14, 2
+# Each source also gets pairs of ever lower rank, and a good one in each region of the targets. They keep a sparse
+# problem's potentials from running far past the point where a pair that it lacks would take the mass.
+FAR, REGIONS = 8, 12
+_LANDMARKS, _CANDIDATES = 16, 32  # the sources that tell the regions apart, and the targets that are tried in each
 _BUCKET_BITS, _ROW_BITS = 5, 7
 _TARGET_BUCKETS = 4 * PER_TARGET
 _FIRST, _LAST, _FORBIDDEN = 1e30, -1e30, -2e30  # keys
@@ -58,18 +61,20 @@ def pick(setup: Setup, potential: Array, seed: Array) -> Picked:
     present = (order < n) & setup.target.open[order.clip(max=n - 1)]
     real = jnp.where(present, order, lax.argmax(setup.target.open, 0, jnp.int32))  # a closed one may have any cost
     y, prices = jax.tree.map(lambda leaf: leaf[real.ravel()], (cost.y, potential))
+    places = jnp.zeros(order.size, jnp.int32).at[order.ravel()].set(jnp.arange(order.size, dtype=jnp.int32))[:n]
     targets = Deal(
         order.clip(max=n - 1),
         present.ravel(),
         jnp.where(present.ravel(), prices, -jnp.inf),
         scrambled(order.ravel(), seed + 1) | 1,
+        places[_regions(setup, potential, seed)],
     )
 
     def step(best: Best, inputs: Any) -> tuple[Best, Any]:
         turn, x, rows, weights = inputs
         costs = cost.program.blocks(cost.constants, x, y).astype(cost.dtype)
         keys, height = jax.vmap(lambda *block: _keys(targets, setup.epsilon, seed, *block))(costs, rows, weights)
-        picks = jax.vmap(lambda *block: _of_sources(targets, seed + 3 + turn, *block))(keys, costs, rows)
+        picks = jax.vmap(lambda *block: _of_sources(targets, seed + 3 + turn, *block))(keys, costs)
         return jax.vmap(lambda *block: _of_targets(turn, *block))(best, keys, costs, rows), (picks, height)
 
     x, rows = _spread(blocks, (cost.x, jnp.arange(m, dtype=jnp.int32)), repeat=True)
@@ -81,7 +86,6 @@ def pick(setup: Setup, potential: Array, seed: Array) -> Picked:
     turns = jnp.arange(blocks.count, dtype=jnp.int32)
     best, of_rows = lax.scan(step, varying_like(none, (setup, potential)), (turns, x, rows, weights))
     sources, height = jax.tree.map(lambda leaf: _gathered(blocks, leaf), of_rows)
-    places = jnp.zeros(order.size, jnp.int32).at[order.ravel()].set(jnp.arange(order.size, dtype=jnp.int32))[:n]
     best = jax.tree.map(lambda leaf: leaf.reshape(-1, order.size).T[places], best)
     keys, buckets = quick_top_k(best.keys, PER_TARGET + 1)
     partners, costs = (jnp.take_along_axis(leaf, buckets[:, :-1], axis=1) for leaf in best[1:])
@@ -95,6 +99,7 @@ class Deal(NamedTuple):
     present: Array
     potential: Array
     noise: Array
+    regions: Array  # with a row of columns for each
 
 
 class Best(NamedTuple):
@@ -122,6 +127,15 @@ def _dealt(n: int, seed: Array) -> Array:
     depth = min(max(n // 512, 1), 2**_BUCKET_BITS)
     width, layers = -(-n // depth), jnp.arange(depth, dtype=jnp.int32)[:, None]
     return layers * width + (jnp.arange(width, dtype=jnp.int32)[None] + _below(width, layers, seed)) % width
+
+
+def _regions(setup: Setup, potential: Array, seed: Array) -> Array:
+    """The targets in equal parts, sorted by the landmark that suits them best, and otherwise at random."""
+    costs = all_costs(cost_between(setup, thinned(setup, _LANDMARKS)[0].points))
+    gaps = jnp.where(jnp.isfinite(costs) & setup.target.open[None], potential[None] - costs, _LAST)
+    landmarks = lax.argmax(gaps - gaps.max(axis=1, keepdims=True).clip(min=_LAST / 2), 0, jnp.uint32)
+    order = jnp.argsort(landmarks << 20 | scrambled(jnp.arange(len(potential)), seed) >> 12)
+    return order[: len(order) // REGIONS * REGIONS].reshape(REGIONS, -1)
 
 
 def _spread(blocks: Blocks, tree: Any, repeat: bool = False) -> Any:
@@ -163,7 +177,7 @@ def _keys(targets: Deal, epsilon: Array, seed: Array, costs: Array, rows: Array,
     return lax.optimization_barrier(lax.bitcast_convert_type(keys, jnp.float32)), top - epsilon * weights
 
 
-def _of_sources(targets: Deal, seed: Array, keys: Array, costs: Array, rows: Array) -> Picks:
+def _of_sources(targets: Deal, seed: Array, keys: Array, costs: Array) -> Picks:
     depth, width = targets.order.shape
     best = _largest(jnp.split(keys, depth, axis=1))
     first, buckets = quick_top_k(best, PER_SOURCE + 1)
@@ -175,8 +189,10 @@ def _of_sources(targets: Deal, seed: Array, keys: Array, costs: Array, rows: Arr
     far = start + most * jnp.arange(FAR, dtype=jnp.int32)[None] + lax.argmax(window, 2, jnp.int32)
     buckets = jnp.concatenate([buckets[:, :-1], far], axis=1)
     chosen = jnp.take_along_axis(best, buckets, axis=1)
-    random = _below(depth * width, RANDOM * rows[:, None] + jnp.arange(RANDOM, dtype=jnp.int32)[None], seed)
-    columns = jnp.concatenate([(_bits(chosen) & 2**_BUCKET_BITS - 1) * width + buckets, random], axis=1)
+    start = _below(targets.regions.shape[1] - _CANDIDATES + 1, seed + 1, seed)
+    candidates = lax.dynamic_slice_in_dim(targets.regions, start, _CANDIDATES, axis=1)
+    regional = candidates[jnp.arange(REGIONS)[None], lax.argmax(keys[:, candidates], 2, jnp.int32)]
+    columns = jnp.concatenate([(_bits(chosen) & 2**_BUCKET_BITS - 1) * width + buckets, regional], axis=1)
     costs = jnp.where(targets.present[columns], jnp.take_along_axis(costs, columns, axis=1), jnp.inf)
     return Picks(targets.order.ravel()[columns], costs, first[:, -1])
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from jzot._costs import SparseCost
 from jzot._costs.sparse_cost import Axis
-from jzot._multiscale.picking import FAR, MOST_NOISE, PER_SOURCE, PER_TARGET, RANDOM, pick, scrambled
+from jzot._multiscale.picking import FAR, MOST_NOISE, PER_SOURCE, PER_TARGET, REGIONS, pick, scrambled
 from jzot._solver.dual.setup import Setup
 from jzot._sparse import Sparse
 from jzot._tools.control import choose
@@ -21,7 +21,7 @@ _FAR_WEIGHT, _FAR_SHARE = 30, 0.1
 
 
 def sample_size(m: int, n: int, retaining: bool = True) -> int:
-    return m * (PER_SOURCE + FAR + RANDOM) + n * PER_TARGET + retaining * (m * _RETAINED[0] + n * _RETAINED[1])
+    return m * (PER_SOURCE + FAR + REGIONS) + n * PER_TARGET + retaining * (m * _RETAINED[0] + n * _RETAINED[1])
 
 
 class Sample(NamedTuple):

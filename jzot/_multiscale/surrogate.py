@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jzot._multiscale.sample import Sample
+from jzot._multiscale.thinning import scaled
 from jzot._problem import Problem
 from jzot._solver.driver import Driver
 from jzot._solver.dual.frame import Frame
 from jzot._solver.dual.function import Dual, Point
-from jzot._solver.dual.marginal import Marginal
 from jzot._solver.dual.rows import Shift
 from jzot._solver.dual.setup import Setup
 from jzot._solver.method import Method, Turn
@@ -22,12 +22,6 @@ from jzot._tools.progress import Listener
 from jzot._tools.sharding import on_every_device, varying_like
 
 _MOST_SWEEPS = 1500
-
-
-def scaled(side: Marginal, factors: Array) -> Marginal:
-    """With its masses and limits times these."""
-    floor, capacity = (None if limit is None else limit * factors for limit in (side.floor, side.capacity))
-    return Marginal.of(side.mass * factors, side.gamma, floor, capacity)._replace(open=side.open)
 
 
 def with_soft_sources(setup: Setup, stiffness: Array) -> Setup:

@@ -11,7 +11,6 @@ from jax import Array
 from jzot._costs.blocks import Blocks
 from jzot._costs.ranking import quick_top_k
 from jzot._costs.storing import all_costs
-from jzot._multiscale.surrogate import scaled
 from jzot._solver.dual.marginal import Marginal
 from jzot._solver.dual.setup import Setup
 
@@ -40,6 +39,12 @@ class Subsample(NamedTuple):
 
     def marginal(self, side: Marginal) -> Marginal:
         return scaled(self.take(side), self.weights)
+
+
+def scaled(side: Marginal, factors: Array) -> Marginal:
+    """With its masses and limits times these."""
+    floor, capacity = (None if limit is None else limit * factors for limit in (side.floor, side.capacity))
+    return Marginal.of(side.mass * factors, side.gamma, floor, capacity)._replace(open=side.open)
 
 
 def thinned(setup: Setup, size: int) -> tuple[Subsample, Subsample, Array]:

@@ -14,7 +14,8 @@ from support import exchanged_sizes, optimised, stack
 import jzot
 from jzot import Status
 from jzot._multiscale import eligibility, rounds
-from jzot._multiscale.sample import sample_size
+from jzot._multiscale.sample import Sample, sample_size
+from jzot._solver.dual.setup import Setup
 
 M, N, TOL = 1600, 1200, 1e-3
 REPORTS = []
@@ -147,6 +148,16 @@ def test_a_few_sweeps_meet_tol_on_every_pair(case, sampling):
     # Float32 potentials are rounded by this much.
     rounding = 1e-7 * np.median(abs(solution.source_potential[problem.source > 0])) / problem.epsilon
     assert true_residual(problem, solution) == pytest.approx(float(solution.residual), abs=1e-4 + float(rounding))
+
+
+def test_a_source_keeps_pairs_in_most_clusters(float32):
+    """Otherwise the surrogates of some 30,000 points fail to move mass across the gaps."""
+    counts = [150, 250, 350, 450]
+    problem = jzot._costs.without_closure(clouds(clusters([400] * 4, 0), clusters(counts, 1)))
+    sample = jax.jit(lambda problem: Sample.of(Setup.of(problem), jnp.zeros(N), jnp.int32(0)))(problem)
+    reached = np.zeros((M, 4), bool)
+    reached[sample.rows, np.arange(4).repeat(counts)[sample.columns]] = True
+    assert reached.mean() > 0.85  # with distant pairs at random, it is three quarters
 
 
 def test_the_default_tolerance(sampling):
