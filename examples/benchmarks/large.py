@@ -18,6 +18,9 @@ from timing import duration, header, row, timed
 import jzot
 
 TOL = 1e-3
+# OTT-JAX halves its epsilon at each stretch, from this many times the true one. Without that and its momentum, it is
+# still at a residual of 0.13 in the plane after 3,000 iterations. These did best of 15 settings, on 1,000 points.
+HEAT, MOMENTUM = 32, {"plane": 1.9, "cells": 1.8}
 COLUMNS = {
     "solve": ("Sweeps", "Solve", "Passes", "Compiling", "Peak memory"),
     "gradient": ("Solve", "With the objective's gradient", "With a gradient of the plan"),
@@ -77,26 +80,29 @@ def true_residual(x, y, epsilon, gamma, g):
     return abs(totals - demand / demand.sum()).sum()
 
 
-def by_ott(x, y, epsilon, gamma):
+def by_ott(x, y, epsilon, gamma, momentum):
     """Its time, residual and iterations. It runs in stretches, and only the checks between them are not timed."""
     from jax.interpreters import batching
     from ott.geometry.pointcloud import PointCloud
     from ott.problems.linear.linear_problem import LinearProblem
+    from ott.solvers.linear.acceleration import Momentum
     from ott.solvers.linear.sinkhorn import Sinkhorn
 
     # OTT-JAX 0.6 batches with this function, which JAX 0.12.2 has dropped. It is false for all arrays.
     vars(batching).setdefault("is_vmappable", lambda _: False)
 
-    def stretch(x, y, potentials):
-        geometry = PointCloud(x, y, epsilon=epsilon, batch_size=min(len(x), 2**20 // len(y)))
+    def stretch(x, y, potentials, heat):
+        geometry = PointCloud(x, y, epsilon=heat * epsilon, batch_size=min(len(x), 2**20 // len(y)))
         problem = LinearProblem(geometry, tau_b=1 - 1 / (1 + gamma))
-        result = Sinkhorn(min_iterations=20, max_iterations=20, inner_iterations=20)(problem, init=potentials)
+        solver = Sinkhorn(min_iterations=20, max_iterations=20, inner_iterations=20, momentum=Momentum(value=momentum))
+        result = solver(problem, init=potentials)
         return result.f, result.g
 
     potentials, seconds, iterations, residual = (jnp.zeros(len(x)), jnp.zeros(len(y))), 0, 0, np.inf
-    compiled = jax.jit(stretch).lower(x, y, potentials).compile()
-    while residual > TOL and iterations < 10_000:
-        more, potentials = timed(functools.partial(compiled, x, y, potentials))
+    compiled = jax.jit(stretch).lower(x, y, potentials, 1.0).compile()
+    while residual > TOL and iterations < 2000:
+        heat = max(HEAT / 2 ** (iterations // 20), 1.0)
+        more, potentials = timed(functools.partial(compiled, x, y, potentials, heat))
         seconds, iterations = seconds + more, iterations + 20
         residual = true_residual(x, y, epsilon, gamma, potentials[1])
     return seconds, residual, iterations
@@ -118,7 +124,7 @@ def measure(name, points, task):
         times = (run(jax.grad(lambda x, loss=loss: loss(solve(x, y, epsilon, gamma))), x)[1] for loss in losses)
         return duration(seconds), *(f"{duration(each)}, {each / seconds:.2f} times" for each in times)
     ours = true_residual(x, y, epsilon, gamma, solution.target_potential)
-    theirs, residual, iterations = by_ott(x, y, epsilon, gamma)
+    theirs, residual, iterations = by_ott(x, y, epsilon, gamma, MOMENTUM[name])
     ratio = f"{theirs / seconds:.1f} times"
     return duration(seconds), f"{ours:.1e}", duration(theirs), f"{residual:.1e}", iterations, ratio
 

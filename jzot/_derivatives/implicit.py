@@ -29,8 +29,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jzot._derivatives.gauge import Gauge, NoGauge
-from jzot._derivatives.linear import Preconditioner, System
-from jzot._multiscale import sketched
+from jzot._derivatives.linear import System
+from jzot._multiscale import Sketch, sketched
 from jzot._solution import Status
 from jzot._solver.dual.function import Dual
 from jzot._solver.dual.marginal import Marginal
@@ -165,7 +165,7 @@ def gauge_at(setup: Setup, optimum: Optimum) -> Gauge | NoGauge:
     return Gauge.of(_response(setup, optimum), *pinned(setup, optimum), firm_alike)
 
 
-def system_at(setup: Setup, footing: Footing, sketch: Preconditioner | None = None) -> System:
+def system_at(setup: Setup, footing: Footing, sketch: Sketch | None = None) -> System:
     optimum, tol, polished, uncertain = footing
     (_, target), eps = pinned(setup, optimum), jnp.finfo(tol.dtype).eps
     ridged = uncertain.target | ~polished
@@ -176,7 +176,7 @@ def system_at(setup: Setup, footing: Footing, sketch: Preconditioner | None = No
     return System(_response(setup, optimum), slope, find_gauge, tolerance, ridged, careful, sketch)
 
 
-def sketch_at(setup: Setup, footing: Footing, needed: Array | bool = True) -> Preconditioner | None:
+def sketch_at(setup: Setup, footing: Footing, needed: Array | bool = True) -> Sketch | None:
     """It takes a pass over the pairs, and serves the systems at nearby points too."""
     if not setup.sketched:
         return None

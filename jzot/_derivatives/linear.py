@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jzot._derivatives.gauge import Gauge, NoGauge
+from jzot._multiscale import Sketch
 from jzot._solver.dual.response import Response
 from jzot._solver.methods.newton.groups import SWEEPS_BEFORE_GROUPING, Groups, preconditioner
 from jzot._solver.methods.newton.krylov import conjugate_gradients
@@ -37,7 +38,7 @@ class System(NamedTuple):
     tolerance: Array
     ridged: Array  # the targets that get the ridge
     careful: Array  # whether weak links and small targets count, as they do not for the plan's derivative in the cost
-    sketch: Preconditioner | None = None  # for a large problem, a solve on a sample of its pairs
+    sketch: Sketch | None = None  # for a large problem, a solve on a sample of its pairs
 
     def solve(self, _: Callable[[Array], Array], rhs: Array) -> Array:
         z, solved = self._forward(NoGauge(), self._quickly, rhs)
@@ -72,23 +73,27 @@ class System(NamedTuple):
     def _ridged_slope(self) -> Array:
         return jnp.where(self.ridged, self.slope * (1 - RIDGE * jnp.finfo(self.slope.dtype).eps), self.slope)
 
+    @property
+    def _is_hard(self) -> Array:
+        """Whether plain sweeps are not worth trying. A sketch needs the gauge, or it would amplify a free shift."""
+        return self.careful if self.sketch is None else self.careful | self.sketch.formed
+
     def _quickly(self, gauge: AnyGauge, first: Array) -> tuple[Array, Array]:
-        sweeps = jnp.where(self.careful, 0, SWEEPS_BEFORE_GROUPING)
-        # So few plain sweeps succeed only where no mode is slow enough to feel the ridge. With a sketch, any may be.
-        slope = self._ridged_slope if self.sketch is None else self.slope
-        x, solved = self._iterate(gauge, first, slope, self.sketch, sweeps)
-        return x, solved & ~self.careful
+        sweeps = jnp.where(self._is_hard, 0, SWEEPS_BEFORE_GROUPING)
+        x, solved = self._iterate(gauge, first, self._ridged_slope, None, sweeps)
+        return x, solved & ~self._is_hard
 
     def _thoroughly(self, gauge: AnyGauge, first: Array) -> tuple[Array, Array]:
-        """Directly if the targets are few, and otherwise with groups.
+        """Directly if the targets are few, and otherwise with a sketch or groups.
 
         A rough solve first tries those without the ridge, which in float32 would swamp the slow modes of a long window.
         """
         slope, n = self._ridged_slope, len(first)
         if n <= _MOST_TARGETS_FOR_DIRECT:
             return jnp.linalg.solve(self._matrix(gauge, slope), first), jnp.array(True)
-        if self.sketch is not None:  # which a rough solve has tried already
-            x, solved = self._iterate(gauge, first, slope, self.sketch, self.careful * _MOST_SKETCHED_SWEEPS)
+        if self.sketch is not None:
+            tried = jnp.where(self.careful, slope, self.slope)
+            x, solved = self._iterate(gauge, first, tried, self.sketch, self._is_hard * _MOST_SKETCHED_SWEEPS)
             return when(~solved, lambda _: self._replace(sketch=None)._thoroughly(gauge, first), (x, solved))
         groups = Groups.of(self.response, slope)
 

@@ -2,6 +2,6 @@
 
 from jzot._multiscale.eligibility import may_gain
 from jzot._multiscale.rounds import by_samples
-from jzot._multiscale.sketch import sketched
+from jzot._multiscale.sketch import Sketch, sketched
 
-__all__ = ["by_samples", "may_gain", "sketched"]
+__all__ = ["Sketch", "by_samples", "may_gain", "sketched"]

@@ -1,7 +1,5 @@
 """A preconditioner for the derivatives' linear system: the same system, on a sample of the pairs."""
 
-import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -22,9 +20,7 @@ _TOLERANCE, _MOST_SWEEPS = 0.03, 300
 _RIDGE = 1e-6  # for the links that the sample lacks
 
 
-def sketched(
-    setup: Setup, optimum: Optimum, column: Array, slope: Array, needed: Array | bool
-) -> Callable[[Array], Array]:
+def sketched(setup: Setup, optimum: Optimum, column: Array, slope: Array, needed: Array | bool) -> "Sketch":
     """An approximate inverse of `I - slope * P`, whose plan has these column totals.
 
     A solve that has ended in the plain frame was easy. It takes no sample, and gets the identity.
@@ -33,8 +29,7 @@ def sketched(
     due, potential = jnp.any(frame.target.base != 0) & needed, frame.target.base + setup.epsilon * point.offset
     empty = varying_like(Sample.empty(setup, retaining=False), optimum)
     sparse = when(due, lambda _: Sample.of(setup, potential, jnp.int32(0)), empty).standing_in(setup)
-    sketch = on_every_device(Sketch.of, due, sparse, frame, point, column, slope * (1 - _RIDGE))
-    return functools.partial(on_every_device, Sketch.solve, sketch)
+    return on_every_device(Sketch.of, due, sparse, frame, point, column, slope * (1 - _RIDGE))
 
 
 class Sketch(NamedTuple):
@@ -42,7 +37,7 @@ class Sketch(NamedTuple):
     slope: Array
     groups: Groups
     ratio: Array  # of the true column totals to these
-    most_sweeps: Array
+    formed: Array
 
     @classmethod
     def of(cls, due: Array, sparse: Setup, frame: Frame, point: Point, column: Array, slope: Array) -> "Sketch":
@@ -50,10 +45,14 @@ class Sketch(NamedTuple):
         response = rows.response(rows.answer(point.offset, point.sweep).sweep, point.offset)
         groups = when(due, lambda _: Groups.of(response, slope), varying_like(Groups.none(slope), point))
         ratio = jnp.where(due & (response.column > 0) & (column > 0), column / response.column, 1)
-        return cls(response, slope, groups, ratio, jnp.where(due, _MOST_SWEEPS, 0))
+        return cls(response, slope, groups, ratio, due)
 
-    def solve(self, residual: Array) -> Array:
-        response, slope, groups, ratio, sweeps = self
+    def __call__(self, residual: Array) -> Array:
+        return on_every_device(Sketch._solve, self, residual)
+
+    def _solve(self, residual: Array) -> Array:
+        response, slope, groups, ratio, formed = self
+        sweeps = jnp.where(formed, _MOST_SWEEPS, 0)
         # An excess of mass must be the same in both systems, or the preconditioner would not be symmetric.
         rhs, smooth = ratio * residual, preconditioner(response, slope, groups)
         share = response.column / response.column.sum().clip(jnp.finfo(rhs.dtype).tiny)
