@@ -93,7 +93,7 @@ class System(NamedTuple):
             return jnp.linalg.solve(self._matrix(gauge, slope), first), jnp.array(True)
         if self.sketch is not None:
             tried = jnp.where(self.careful, slope, self.slope)
-            x, solved = self._iterate(gauge, first, tried, self.sketch, self._is_hard * _MOST_SKETCHED_SWEEPS)
+            x, solved = self._iterate(gauge, first, tried, self.sketch.solve, self._is_hard * _MOST_SKETCHED_SWEEPS)
             return when(~solved, lambda _: self._replace(sketch=None)._thoroughly(gauge, first), (x, solved))
         groups = Groups.of(self.response, slope)
 

@@ -47,7 +47,7 @@ class Sketch(NamedTuple):
         ratio = jnp.where(due & (response.column > 0) & (column > 0), column / response.column, 1)
         return cls(response, slope, groups, ratio, due)
 
-    def __call__(self, residual: Array) -> Array:
+    def solve(self, residual: Array) -> Array:
         return on_every_device(Sketch._solve, self, residual)
 
     def _solve(self, residual: Array) -> Array:
