@@ -196,8 +196,9 @@ def _follow(name: str, matrix: Sparse, cost: Numbers | Sparse | Pairwise) -> Num
         sums = jax.ops.segment_sum(values, slots, len(keys) + 1)
     wanted = _keys(cost)
     places = np.searchsorted(keys, wanted)
-    # The slot after the last holds the 0 of an absent entry.
-    return sums[np.where(np.append(keys, -2)[places] == wanted, places, len(keys))]
+    absent = np.append(keys, -2)[places] != wanted
+    places[absent] = len(keys)  # the slot after the last holds 0
+    return sums[places]
 
 
 def _keys(matrix: Sparse, name: str | None = None) -> np.ndarray:

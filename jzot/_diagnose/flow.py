@@ -148,7 +148,9 @@ class Network:
 
     def _narrowest(self, supply: np.ndarray) -> np.ndarray:
         """The most that each pair could carry, if the sources had this supply."""
-        return np.minimum(self.capacity, np.minimum(supply[self.rows], self.targets.most[self.columns]))
+        sent: np.ndarray = supply[self.rows]
+        received: np.ndarray = self.targets.most[self.columns]
+        return np.minimum(sent, received).clip(max=self.capacity)
 
     def _dust(self, flow: np.ndarray) -> float:
         return _DUST * max(self.sources.need.sum(), flow.sum())

@@ -139,7 +139,8 @@ def _check_duplicates(problem: Problem, pairs: Listing) -> None:
     if pairs.allowed.ndim == 1:
         keys = pairs.rows.astype(np.int64) * problem.shape[1] + pairs.columns
         ordered = np.sort(pairs.pick(keys))
-        if (repeated := ordered[1:][ordered[1:] == ordered[:-1]]).size:
+        repeated = ordered[1:][np.diff(ordered) == 0]
+        if repeated.size:
             first, second = np.flatnonzero(pairs.allowed & (keys == repeated[0]))[:2]
             pair = subscript(problem, source=pairs.rows[first], target=pairs.columns[first])
             raise ValueError(

@@ -56,8 +56,8 @@ class Circulation(NamedTuple):
         family = np.concatenate([each.family for each in partitions])
         own = np.arange(1, len(family) + 1)
         (senders, above), (receivers, below) = (_tree(partitions, side) for side in (0, 1))
-        tails = np.concatenate([senders, np.where(family, own, above[1:])], dtype=np.int32)
-        heads = np.concatenate([receivers, np.where(family, below[1:], own)], dtype=np.int32)
+        tails = np.r_[senders, np.where(family, own, above[1:])].astype(np.int32)
+        heads = np.r_[receivers, np.where(family, below[1:], own)].astype(np.int32)
         return cls(
             Arcs(tails, heads, len(family) + 1),
             flow=np.concatenate([plan, *(each.sums(plan) for each in partitions)], dtype=float),
