@@ -20,7 +20,7 @@ from jax import Array, lax
 from jzot._costs.blocks import Blocks, rows_per_block
 from jzot._costs.ranking import quick_top_k
 from jzot._costs.storing import all_costs
-from jzot._multiscale.thinning import cost_between, thinned
+from jzot._multiscale.thinning import cost_between, thinned_sources
 from jzot._solver.dual.setup import Setup
 from jzot._tools.sharding import varying_like
 
@@ -131,7 +131,7 @@ def _dealt(n: int, seed: Array) -> Array:
 
 def _regions(setup: Setup, potential: Array, seed: Array) -> Array:
     """The targets in equal parts, sorted by the landmark that suits them best, and otherwise at random."""
-    costs = all_costs(cost_between(setup, thinned(setup, _LANDMARKS)[0].points))
+    costs = all_costs(cost_between(setup, thinned_sources(setup, _LANDMARKS).points))
     gaps = jnp.where(jnp.isfinite(costs) & setup.target.open[None], potential[None] - costs, _LAST)
     landmarks = lax.argmax(gaps - gaps.max(axis=1, keepdims=True).clip(min=_LAST / 2), 0, jnp.uint32)
     order = jnp.argsort(landmarks << 20 | scrambled(jnp.arange(len(potential)), seed) >> 12)

@@ -47,12 +47,17 @@ def scaled(side: Marginal, factors: Array) -> Marginal:
     return Marginal.of(side.mass * factors, side.gamma, floor, capacity)._replace(open=side.open)
 
 
+def thinned_sources(setup: Setup, size: int) -> Subsample:
+    """About so many, as they must split evenly among the devices."""
+    cost: Any = setup.cost
+    devices = Blocks.of(jax.tree.leaves(cost.x)[0], 1).devices
+    return Subsample.of(setup.source, max(min(size, cost.shape[0] - 1) // devices, 1) * devices, _SOURCE_STEP)
+
+
 def thinned(setup: Setup, size: int) -> tuple[Subsample, Subsample, Array]:
     """About so many sources and targets, and their costs. A bad one is forbidden here, and found by a full pass."""
-    cost: Any = setup.cost
-    (m, n), devices = cost.shape, Blocks.of(jax.tree.leaves(cost.x)[0], 1).devices
-    sources = Subsample.of(setup.source, max(min(size, m - 1) // devices, 1) * devices, _SOURCE_STEP)
-    targets = Subsample.of(setup.target, min(size, n - 1), _TARGET_STEP)
+    sources = thinned_sources(setup, size)
+    targets = Subsample.of(setup.target, min(size, setup.cost.shape[1] - 1), _TARGET_STEP)
     costs = all_costs(cost_between(setup, sources.points, targets.points))
     usable = sources.take(setup.source.open)[:, None] & targets.take(setup.target.open)[None] & jnp.isfinite(costs)
     return sources, targets, jnp.where(usable, costs, jnp.inf)

@@ -281,7 +281,7 @@ stored_slopes = optimised(jax.grad(functools.partial(loss, store=True), (0, 1)))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["in the masses too", "along a thin strip"])
+@pytest.mark.parametrize("case", ["in the masses too", "along a thin strip", "if the sketch fails"])
 def test_derivatives_equal_those_of_a_stored_cost(case, sampling, monkeypatch):
     """Along a strip, mass moves so slowly that a ridge of a few roundings would count."""
     problem, weight, varied = clouds(epsilon=2e-3, gamma=300.0), 1.0, (0, 1)
@@ -289,8 +289,12 @@ def test_derivatives_equal_those_of_a_stored_cost(case, sampling, monkeypatch):
         x, y = grid(M, 1), grid(N, 1) ** 1.5
         x[:, 1], y[:, 1] = (0.05 * np.random.default_rng(size).random(size) for size in (M, N))
         problem, weight, varied = clouds(x, y, epsilon=2e-5), 0.0, (0,)
-    with monkeypatch.context() as patch:  # the sketch must do without the slower solvers behind it
-        patch.setattr(linear, "preconditioner", lambda *_: lambda residual: residual * jnp.nan)
+    with monkeypatch.context() as patch:
+        if case == "if the sketch fails":
+            jax.clear_caches()  # or the trace of the first case would serve
+            patch.setattr(linear.Sketch, "solve", lambda _, residual: residual * jnp.nan)
+        else:  # it must do without the slower solvers behind it
+            patch.setattr(linear, "preconditioner", lambda *_: lambda residual: residual * jnp.nan)
         slopes = optimised(jax.grad(loss, varied))(problem.cost.x[0], problem.target, problem, weight)
     with jax.enable_x64(True):
         expected = stored_slopes(np.float64(problem.cost.x[0]), np.float64(problem.target), problem, weight)
