@@ -42,9 +42,9 @@ def largest(plan: Plan, k: int) -> tuple[Array, Array, Array]:
 
 def quick_top_k(values: Array, k: int) -> tuple[Array, Array]:
     """XLA's is quick for float32 alone, and falls back on a sort if its results are fused with what follows."""
-    largest, places = lax.top_k(values, k)
+    top, places = lax.top_k(values, k)
     # One barrier around both aborts the compiler of JAX 0.10, if the rows are sharded.
-    return lax.optimization_barrier(largest), lax.optimization_barrier(places)
+    return lax.optimization_barrier(top), lax.optimization_barrier(places)
 
 
 def _faults_first(masses: Array) -> Array:

@@ -57,7 +57,7 @@ def thinned_sources(setup: Setup, size: int) -> Subsample:
 def thinned(setup: Setup, size: int) -> tuple[Subsample, Subsample, Array]:
     """About so many sources and targets, and their costs. A bad one is forbidden here, and found by a full pass."""
     sources = thinned_sources(setup, size)
-    targets = Subsample.of(setup.target, min(size, setup.cost.shape[1] - 1), _TARGET_STEP)
+    targets = Subsample.of(setup.target, min(size, len(setup.target.mass) - 1), _TARGET_STEP)
     costs = all_costs(cost_between(setup, sources.points, targets.points))
     usable = sources.take(setup.source.open)[:, None] & targets.take(setup.target.open)[None] & jnp.isfinite(costs)
     return sources, targets, jnp.where(usable, costs, jnp.inf)
