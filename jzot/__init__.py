@@ -4,6 +4,7 @@ from jzot import _renamed, plot  # noqa: F401
 from jzot._answers import assign, extend, log_plan, top_k
 from jzot._diagnose import Diagnosis, diagnose
 from jzot._fit import Fit, Summary, fit, summary
+from jzot._gromov import gromov_wasserstein
 from jzot._kl import kl
 from jzot._pairwise import Pairwise
 from jzot._problem import Problem
@@ -38,6 +39,7 @@ __all__ = [
     "divergence",
     "extend",
     "fit",
+    "gromov_wasserstein",
     "kl",
     "log_plan",
     "plot",

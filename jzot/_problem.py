@@ -18,7 +18,7 @@ from jzot._inputs.sides import ARGUMENTS
 from jzot._pairwise import Pairwise
 from jzot._solution import Solution
 from jzot._sparse import Sparse
-from jzot._tools.pytrees import LABELS, concrete, is_traced, register
+from jzot._tools.pytrees import LABELS, altered, concrete, is_traced, moved, register
 from jzot._total import Total, read_totals
 
 if TYPE_CHECKING:
@@ -109,7 +109,7 @@ class Problem:
     @property
     def dtype(self) -> np.dtype:
         """The dtype of the solution: the widest float among the cost, masses and prior, and at least float32."""
-        return _widest(self.cost, self.source, self.target, self.prior)
+        return widest(self.cost, self.source, self.target, self.prior)
 
     def replace(self, **changes: MatrixLike | Pairwise | Sequence[Total] | None) -> "Problem":
         """A new problem with some arguments changed. Those with labels are put in this problem's order."""
@@ -165,7 +165,7 @@ def _fill(problem: Problem, given: dict[str, Any], changed: Collection[str], ear
     if "cost" in changed or any(per_pair.is_sparse(pairs.get(name)) for name in PER_PAIR):
         pairs |= as_given
         as_given = per_pair.to_lay_out(pairs)
-    dtype = _widest(pairs["cost"], *masses.values(), pairs.get("prior"))
+    dtype = widest(pairs["cost"], *masses.values(), pairs.get("prior"))
     cost, others = per_pair.laid_out(pairs, sizes, dtype)
 
     fields = vars(problem)
@@ -190,7 +190,7 @@ def _fill(problem: Problem, given: dict[str, Any], changed: Collection[str], ear
     fields.update({_AS_GIVEN: as_given} if as_given else {})
 
 
-def _widest(*trees: Any) -> np.dtype:
+def widest(*trees: Any) -> np.dtype:
     return arrays.working_dtype(*(leaf for leaf in jax.tree.leaves(trees) if leaf.ndim))
 
 
@@ -240,3 +240,8 @@ def check_solution(problem: Problem, solution: Solution) -> None:
 def is_joint(problem: Problem) -> bool:
     """Whether it has limits that scaling rows and columns cannot keep, and so needs the solver in `_totals/`."""
     return problem.totals is not None or problem.pair_floor is not None
+
+
+def moves_masses(tangent: Problem) -> bool:
+    """Whether a JVP rule is asked about a mass, a gamma or a limit, whose derivatives weak links can spoil."""
+    return bool(moved(altered(tangent, cost=None, prior=None, epsilon=None)))

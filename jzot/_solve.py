@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import warnings
+from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
@@ -124,7 +125,7 @@ def _call(
     options |= {"sampled": large and not warm, "sketched": large}
 
     def run(problem: Problem, start: Any, method: Method) -> Solution:
-        problem = _without_infinite(problem, "source_gamma", *([] if eager else ["gamma"]))
+        problem = without_infinite(problem, "source_gamma", *([] if eager else ["gamma"]))
         return call_compiled(_solve, problem, start, tol, max_iter, method=method, **options)
 
     opening = None if progress else method.opening(problem)  # a bar would start again
@@ -188,7 +189,7 @@ def _has_soft_targets(problem: Problem) -> bool:
     return unlimited and isinstance(gamma, np.ndarray | np.generic) and bool(np.all(gamma < firmest))
 
 
-def _without_infinite(problem: Problem, *gammas: str) -> Problem:
+def without_infinite(problem: Problem, *gammas: str) -> Problem:
     """A side that is known to be exact needs no code for any other kind."""
     known = (name for name in gammas if isinstance(getattr(problem, name), np.ndarray | np.generic))
     return altered(problem, **{name: None for name in known if getattr(problem, name).tolist() == np.inf})
@@ -226,12 +227,16 @@ def _solve(
         footing = Footing.rough(optimum, tol)
         return assemble(state.frame.around(setup, kernel), footing, state.iterations, autodiff, guards)
 
+    return with_automatic_axes(compute, problem.cost, solution_shardings(problem))(problem, init, tol, max_iter)
+
+
+def solution_shardings(problem: Problem) -> Callable[[Any, Any], Solution]:
     def shardings(by_rows: Any, replicated: Any) -> Solution:
         plan, sources = plan_shardings(problem, by_rows, replicated)
         others = {field.name: replicated for field in dataclasses.fields(Solution)}
         return Solution(**others | {"plan": plan, "source_marginal": sources, "source_potential": sources})
 
-    return with_automatic_axes(compute, problem.cost, shardings)(problem, init, tol, max_iter)
+    return shardings
 
 
 def _speak_up(problem: Problem, init: Array | None, solution: Solution, status: Status, tol: Array) -> None:

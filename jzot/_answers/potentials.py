@@ -11,14 +11,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from jzot._costs import call_compiled
 from jzot._inputs.arrays import default_tolerance
-from jzot._problem import Problem, check_solution, is_joint
+from jzot._problem import Problem, check_solution, is_joint, moves_masses
 from jzot._solution import Solution, Status
 from jzot._solve import solve_unguarded
-from jzot._tools.pytrees import altered, concrete, is_traced
+from jzot._tools.pytrees import concrete, is_traced, moved, moving
 from jzot._total import Total
 
 
@@ -57,25 +56,15 @@ def _tied(problem: Problem, potentials: Potentials, residual: Array, iterations:
 def _tied_jvp(primals: tuple, tangents: tuple) -> tuple[Potentials, Potentials]:
     """If the problem and its solution both move, the first says how. Otherwise the potentials move as they are told."""
     change, own = tangents[:2]
-    if not (_moved(change) and _moved(own)):
+    if not (moved(change) and moved(own)):
         return _tied(*primals), own
-    (leaves, structure), ending = jax.tree.flatten(primals[0]), lax.stop_gradient(primals[1:])
-    in_masses = bool(_moved(altered(change, cost=None, prior=None, epsilon=None)))
+    (values, changes, problem_at), ending = moving(primals[0], change), lax.stop_gradient(primals[1:])
     # Outside `jit`, the solve would repeat a warning that the first has given.
     resumed: Any = _resumed if is_traced(ending) else functools.partial(call_compiled, _resumed)
-
-    def solved(moved: dict[int, Array]) -> Potentials:
-        nearby = jax.tree.unflatten(structure, [moved.get(index, leaf) for index, leaf in enumerate(leaves)])
-        return resumed(nearby, *ending, in_masses=in_masses)
-
-    values, changes = ({index: each[index] for index in _moved(change)} for each in (leaves, jax.tree.leaves(change)))
-    slopes = jax.jvp(solved, (values,), (changes,))[1]
+    slopes = jax.jvp(
+        lambda at: resumed(problem_at(at), *ending, in_masses=moves_masses(change)), (values,), (changes,)
+    )[1]
     return _tied(*primals), jax.tree.map(lambda slope, value: slope.astype(value.dtype), slopes, primals[1])
-
-
-def _moved(tangents: Any) -> list[int]:
-    leaves = enumerate(jax.tree.leaves(tangents))
-    return [index for index, leaf in leaves if type(leaf) is not SymbolicZero and leaf.dtype != jax.dtypes.float0]
 
 
 def _resumed(problem: Problem, start: Potentials, residual: Array, iterations: Array, in_masses: bool) -> Potentials:

@@ -9,6 +9,7 @@ from jzot._costs.dense_cost import DenseCost
 from jzot._costs.interface import Cost
 from jzot._costs.pairwise_cost import PairwiseCost
 from jzot._costs.sparse_cost import SparseCost
+from jzot._pairwise import Pairwise
 from jzot._problem import Problem, is_joint
 from jzot._sparse import Sparse
 from jzot._tools.pytrees import altered
@@ -19,7 +20,7 @@ _PAIRS = (256, 4096, 65536)
 
 def is_computed(problem: Problem) -> bool:
     """Whether each pass computes the costs anew."""
-    return isinstance(problem.cost, PairwiseCost)
+    return isinstance(problem.cost, Pairwise | PairwiseCost)
 
 
 def holding(cost: Cost, plan: Any) -> Cost:

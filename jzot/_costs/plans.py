@@ -47,15 +47,15 @@ def as_logs(matrix: Any) -> Any:
     return matrix
 
 
-def read_plan(plan: Any) -> Plan:
+def read_plan(plan: Any, name: str = "plan") -> Plan:
     if isinstance(plan, PairwiseMatrix):
         shape = (*plan.batch, *plan.shape)
-    elif isinstance(plan := read_weights("plan", plan), Sparse):
+    elif isinstance(plan := read_weights(name, plan), Sparse):
         shape = (*plan.values.shape[:-1], *plan.shape)
     else:
         plan, shape = arrays.floats(plan, arrays.working_dtype()), plan.shape
     if len(shape) != 2 or 0 in shape:
-        raise ValueError(f"plan has shape {shape}, but must be (m, n) with m, n >= 1. For a batch, use jax.vmap.")
+        raise ValueError(f"{name} has shape {shape}, but must be (m, n) with m, n >= 1. For a batch, use jax.vmap.")
     return plan
 
 
@@ -66,13 +66,15 @@ def call_on_plan(function: Callable[..., Any], plan: Plan, *arguments: Any, **st
     return compiled(function, tuple(static))(plan, *arguments, **static)
 
 
-def check_masses(plan: Plan) -> None:
+def check_masses(plan: Plan, name: str = "plan") -> None:
     """Name the first bad entry of a concrete plan, if its entries are stored."""
     if isinstance(plan, Sparse):
-        for name, index, size in zip(("plan.rows", "plan.cols"), (plan.rows, plan.cols), plan.shape, strict=True):
-            arrays.refuse(name, index, (plan.values > 0) & ((index < 0) | (index >= size)), "is out of range")
+        for axis, index, size in zip(("rows", "cols"), (plan.rows, plan.cols), plan.shape, strict=True):
+            arrays.refuse(
+                f"{name}.{axis}", index, (plan.values > 0) & ((index < 0) | (index >= size)), "is out of range"
+            )
     if not isinstance(plan, PairwiseMatrix):
-        name, masses = ("plan.values", plan.values) if isinstance(plan, Sparse) else ("plan", plan)
+        name, masses = (f"{name}.values", plan.values) if isinstance(plan, Sparse) else (name, plan)
         masses = arrays.on_host(masses)
         arrays.refuse(name, masses, ~((masses >= 0) & (masses < jnp.inf)), "must be finite and not negative")
 
@@ -121,6 +123,13 @@ def look_up(matrix: Any, rows: Array, columns: Array, absent: float) -> Array:
     found = (asked[0][slots] == matrix.rows) & (asked[1][slots] == matrix.cols) & (matrix.values != absent)
     table = jnp.full(len(rows), absent, matrix.dtype).at[jnp.where(found, slots, len(rows))]
     return table.set(matrix.values, mode="drop")[_bisect(asked, rows, columns)]
+
+
+def on_pairs_of(cost: Any, plan: Any) -> Array:
+    """A plan of any form, laid out like a dense or sparse cost."""
+    if isinstance(cost, Sparse):
+        return look_up(plan, cost.rows.clip(0, cost.shape[0] - 1), cost.cols.clip(0, cost.shape[1] - 1), 0)
+    return plan.todense() if isinstance(plan, Sparse | PairwiseMatrix) else plan
 
 
 def _bisect(ascending: tuple[Array, ...], rows: Array, columns: Array) -> Array:

@@ -64,6 +64,12 @@ class Alignment:
         values = self._along(name, table, {-1: "target"})
         return values[None] if sparse else values
 
+    def square(self, name: str, value: Any, side: str) -> Any:
+        """An argument with one entry for every two sources, or every two targets."""
+        if not (table := Table.of(name, value)):
+            return value
+        return self._along(name, table, {-2: side, -1: side} if len(table.dimensions) > 1 else {})
+
     def cost(self, table: Table) -> Numbers:
         """An upright cost. Where it shares no label with an earlier problem, its own take over."""
         values = self._along("cost", table, {-2: "source", -1: "target"})

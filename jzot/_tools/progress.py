@@ -1,5 +1,6 @@
 """Reports from inside a compiled loop to a bar or a callback."""
 
+import functools
 import math
 import types
 from collections.abc import Callable
@@ -59,7 +60,7 @@ class _Bar:
             self.bar = None
 
 
-_BARS = {name: _Bar(name) for name in ("solve", "fit")}
+_bar_of = functools.cache(_Bar)
 
 
 def check_progress(progress: Progress) -> None:
@@ -74,7 +75,7 @@ def reporter(name: str, progress: Progress, tol: Array) -> Callable[..., None]:
         if callable(progress):
             progress(int(iterations), float(residual))
         else:
-            _BARS[name](int(iterations), float(residual), float(tol), bool(finished))
+            _bar_of(name)(int(iterations), float(residual), float(tol), bool(finished))
 
     @jax.custom_batching.custom_vmap
     def send(*numbers: Array) -> None:

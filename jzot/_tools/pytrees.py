@@ -2,10 +2,12 @@
 
 import dataclasses
 import enum
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 
 T = TypeVar("T")
 
@@ -99,3 +101,18 @@ def concrete(tree: T) -> T | None:
         return tree
     tree = lax.stop_gradient(tree)
     return None if is_traced(tree) else tree
+
+
+def moved(tangents: Any) -> list[int]:
+    """The leaves that a JVP rule with symbolic zeros is asked about."""
+    leaves = enumerate(jax.tree.leaves(tangents))
+    return [index for index, leaf in leaves if type(leaf) is not SymbolicZero and leaf.dtype != jax.dtypes.float0]
+
+
+def moving(tree: T, tangents: Any) -> tuple[dict[int, Any], dict[int, Any], Callable[[dict[int, Any]], T]]:
+    """The values of those leaves, their tangents, and the tree as a function of such values."""
+    leaves, structure = jax.tree.flatten(tree)
+    values, changes = (
+        {index: each[index] for index in moved(tangents)} for each in (leaves, jax.tree.leaves(tangents))
+    )
+    return values, changes, lambda new: structure.unflatten([new.get(index, leaf) for index, leaf in enumerate(leaves)])

@@ -1,0 +1,122 @@
+"""The quadratic term, `weight * sum((A[i, k] - B[j, l]) ** 2 * T[i, j] * T[k, l])`.
+
+It is `<T, H T> / 2` for a linear and symmetric H, so `H T` is its gradient. With p and q the sums of T,
+
+    H T = weight * (half(A, B) + half(A', B')),    half(A, B) = (A**2 p)[i] + (B**2 q)[j] - 2 A T B'
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jzot._costs.blocks import rows_per_block
+from jzot._costs.plans import look_up
+from jzot._costs.within import Within, shifted
+from jzot._gromov.support import Support, inner, ratio
+from jzot._problem import Problem
+from jzot._tools.control import nan_if, when
+from jzot._tools.pytrees import altered
+
+_GAIN_OF_A_PRODUCT = 16  # how many of a matrix product's terms take as long as one that is gathered
+
+
+def _precisely(function: Callable[..., Any]) -> Callable[..., Any]:
+    """GPUs and TPUs otherwise multiply float32 with fewer bits."""
+
+    def wrapped(*arguments: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(*arguments)
+
+    return wrapped
+
+
+class Distortion(NamedTuple):
+    support: Support
+    costs: tuple[Within, Within]
+    weight: Array  # NaN if it or a cost is bad, which `solve` then finds in its own cost
+    centre: Array  # what is taken off both costs. That changes nothing, but less then cancels in H T
+    size: Array  # of the terms that still do
+    symmetric: Array
+    patterns: tuple[Array, Array]  # for each side, a few random vectors, half of whose size is smooth under its cost
+
+    @classmethod
+    @_precisely
+    def of(cls, problem: Problem, costs: tuple[Within, Within], weight: Array) -> "Distortion":
+        support, fixed = Support.of(problem), lax.stop_gradient(costs)
+        masses = [mass.astype(weight.dtype) for mass in lax.stop_gradient((problem.source, problem.target))]
+        shares = [ratio(mass, mass.sum()) for mass in masses]
+
+        def mean(centre: Array | float, power: int) -> Array:
+            terms = (
+                inner(share, shifted(cost, centre, power) @ share) for cost, share in zip(fixed, shares, strict=True)
+            )
+            return jnp.add(*terms) / 2
+
+        centre = mean(0, 1)
+        (sources, first), (targets, second) = (
+            _probe(shifted(cost, centre), share, seed)
+            for seed, (cost, share) in enumerate(zip(fixed, shares, strict=True))
+        )
+        weight = weight * nan_if(~((weight >= 0) & jnp.isfinite(weight + centre)), weight.dtype)
+        return cls(support, costs, weight, centre, 8 * weight * mean(centre, 2), first & second, (sources, targets))
+
+    def gradient(self, plan: Array) -> Array:
+        """H T, for half the work if both costs are symmetric. This has no derivative."""
+        half = self._half(plan, False)
+        return self.weight * (half + when(~self.symmetric, lambda _: self._half(plan, True), half))
+
+    def differentiable_gradient(self, plan: Array) -> Array:
+        return self.weight * (self._half(plan, False) + self._half(plan, True))
+
+    def noise(self) -> Array:
+        """Of size 1, and with no symmetry. At rank one it would mix a ring's rotation and reflection evenly."""
+        sources, targets = (list(patterns.T) for patterns in self.patterns)
+        return self.support.outer(lambda u, v: sum(map(jnp.multiply, u, v)) / len(u) ** 0.5, sources, targets)
+
+    @_precisely
+    def _half(self, plan: Array, transposed: bool) -> Array:
+        def matrices(power: int) -> list[Any]:
+            both = (shifted(cost, self.centre, power) for cost in self.costs)
+            return [matrix.T if transposed else matrix for matrix in both]
+
+        squares = (matrix @ sums for matrix, sums in zip(matrices(2), self.support.sums(plan), strict=True))
+        source, target = matrices(1)
+        cross = _cross(source, self.support.matrix(plan), target)
+        return self.support.outer(jnp.add, *squares) - 2 * self.support.only(cross)
+
+
+def _cross(source: Any, plan: Any, target: Any) -> Array:
+    """`source @ plan @ target.T`, on the plan's pairs."""
+    if isinstance(plan, Array):
+        return source @ (target @ plan.T).T
+    (m, n), count = plan.shape, len(plan.values)
+    plan = altered(plan, rows=plan.rows.clip(0, m - 1), cols=plan.cols.clip(0, n - 1))  # padding may have any indices
+    if _GAIN_OF_A_PRODUCT * count**2 > m * n * (m + n):
+        return _cross(source, plan.todense(), target)[plan.rows, plan.cols]
+
+    def line(matrix: Any, index: Array, size: int) -> Array:
+        return look_up(matrix, jnp.full(size, index), jnp.arange(size), 0)
+
+    @jax.checkpoint
+    def at_pair(pair: tuple[Array, Array]) -> Array:
+        return inner(line(source, pair[0], m)[plan.rows] * line(target, pair[1], n)[plan.cols], plan.values)
+
+    return lax.map(at_pair, (plan.rows, plan.cols), batch_size=rows_per_block(max(count, m, n)))
+
+
+def _probe(matrix: Any, share: Array, seed: int) -> tuple[Array, Array]:
+    """A side's `patterns`, and whether its cost is symmetric to within rounding."""
+
+    def standard(vectors: Array) -> Array:
+        vectors = vectors - (share @ vectors)[None]
+        return ratio(vectors, jnp.sqrt(share @ vectors**2)[None])
+
+    rough = jnp.asarray(np.random.default_rng(seed).normal(size=(len(share), 3)), share.dtype)
+    smooth, mirrored = (each @ (share[:, None] * rough) * (share > 0)[:, None] for each in (matrix, matrix.T))
+    symmetric = abs(smooth - mirrored).max() <= 32 * jnp.finfo(share.dtype).eps * abs(smooth).max()
+    return (rough + standard(smooth)) / math.sqrt(2), symmetric

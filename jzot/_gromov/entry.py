@@ -1,0 +1,156 @@
+"""`gromov_wasserstein`: check the arguments, run the rounds, attach the derivatives, and speak up about failure."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jzot._arguments.labels import align_pairs
+from jzot._costs.forms import is_computed
+from jzot._costs.plans import Plan, check_masses, on_pairs_of, read_plan
+from jzot._costs.stored import stored_values, with_stored_costs
+from jzot._costs.within import Within, as_data, call_with_both, check_within, read_within
+from jzot._faults.checks import check_feasible_masses, check_plain_mistakes, check_values
+from jzot._gromov.descent import Rounds
+from jzot._gromov.distortion import Distortion
+from jzot._gromov.stationarity import stationary
+from jzot._gromov.support import Support, inner, ratio
+from jzot._inputs import arrays
+from jzot._inputs.arrays import ArrayLike, MatrixLike, ScalarLike
+from jzot._inputs.sides import ARGUMENTS
+from jzot._pairwise import Pairwise
+from jzot._problem import Problem, check_shapes, parameter, widest
+from jzot._solution import ConvergenceWarning, Solution, Status
+from jzot._solve import solution_shardings, stopping_rule, without_infinite
+from jzot._tools.control import nan_if
+from jzot._tools.progress import Listener, Progress, check_progress
+from jzot._tools.pytrees import concrete
+from jzot._tools.sharding import with_automatic_axes
+
+
+def gromov_wasserstein(
+    problem: Problem,
+    source_cost: ArrayLike | Pairwise,
+    target_cost: ArrayLike | Pairwise,
+    *,
+    weight: ScalarLike = 1,
+    init: MatrixLike | None = None,
+    tol: ScalarLike | None = None,
+    max_iter: ScalarLike = 1000,
+    progress: Progress = None,
+) -> Solution:
+    """Match two sides that lie in different spaces, by the costs within each.
+
+    Finds a plan T that is a local minimum of the problem's objective plus
+
+        weight * sum((source_cost[i, k] - target_cost[j, l]) ** 2 * T[i, j] * T[k, l])
+
+    The problem's own cost is the fused term; give zeros for none. Its mask, gammas, limits and totals all hold. Errors,
+    warnings and statuses are as in `solve`, and derivatives are implicit, in both modes.
+
+    Args:
+        problem: With a dense or a sparse cost.
+        source_cost: The (m, m) costs among the sources: an array, or a `Pairwise`, which is never stored. They must be
+            finite, and need not be symmetric.
+        target_cost: The (n, n) costs among the targets, likewise.
+        weight: A scalar, 0 or more.
+        init: A plan to start from, of any form. By default the product of the masses on the allowed pairs, with a
+            little noise to break any symmetry.
+        tol: The bound on `solution.residual`, as in `solve`.
+        max_iter: The most rounds to spend. Each is one `solve` and two matrix products, or four without symmetry.
+        progress: `True` for a bar, or a function that is called with `(iterations, residual)`.
+
+    Returns:
+        A `Solution` whose `objective` includes the quadratic term, and whose `transport_cost` does not. `iterations`
+        counts rounds. The potentials and `residual` are those of the problem with that term's gradient added to its
+        cost, so `converged` says that the plan is stationary.
+
+    >>> line, shuffled = [[0, 1, 3], [1, 0, 2], [3, 2, 0]], [[0, 3, 2], [3, 0, 1], [2, 1, 0]]
+    >>> problem = Problem(np.zeros((3, 3)), [1, 1, 1], [1, 1, 1], epsilon=1, gamma=np.inf)
+    >>> gromov_wasserstein(problem, line, shuffled).plan.argmax(axis=1).tolist()
+    [1, 2, 0]
+    """
+    check_shapes(problem)
+    if is_computed(problem):
+        raise TypeError(
+            "gromov_wasserstein stores a plan, so the problem's cost must be dense or sparse, not Pairwise. "
+            "Only source_cost and target_cost may be Pairwise."
+        )
+    check_progress(progress)
+    given = read_within(problem, "source", source_cost), read_within(problem, "target", target_cost)
+    dtype = widest(problem.cost, problem.source, problem.target, problem.prior, given)
+    costs = as_data(given[0], dtype), as_data(given[1], dtype)
+    tol, max_iter = stopping_rule(arrays.default_tolerance(dtype) if tol is None else tol, max_iter)
+    weight, start = _read_weight(weight), None if init is None else _read_start(problem, init)
+    for side, cost in zip(ARGUMENTS, costs, strict=True):
+        check_within(problem, side, cost)
+    if (known := concrete(problem)) is not None:
+        check_plain_mistakes(known)
+
+    arguments = without_infinite(problem, "source_gamma", "gamma"), weight, start, tol, max_iter
+    solution = call_with_both(_match, costs, *arguments, progress=Listener(progress))
+    if (status := concrete(solution.status)) is not None and status != Status.CONVERGED:
+        _speak_up(*lax.stop_gradient((problem, solution, tol)), max_iter)
+    return solution
+
+
+def _read_weight(weight: Any) -> Any:
+    arrays.check_shape("weight", weight := parameter("weight", weight), (), "it must be a scalar")
+    if (known := concrete(weight)) is not None:
+        known = arrays.on_host(known)
+        arrays.refuse("weight", known, ~((known >= 0) & (known < np.inf)), "must be finite and not negative")
+    return weight
+
+
+def _read_start(problem: Problem, init: Any) -> Plan:
+    plan = read_plan(align_pairs(problem, "init", init), "init")
+    if plan.shape != problem.shape:
+        raise ValueError(f"init has shape {plan.shape}, but it must be a plan, of shape {problem.shape}.")
+    if (known := concrete(plan)) is not None:
+        check_masses(known, "init")
+    return plan
+
+
+def _match(costs: tuple[Within, Within], problem: Problem, *options: Any, progress: Listener) -> Solution:
+    def compute(costs: Any, problem: Problem, weight: Array, init: Any, tol: Array, max_iter: Array) -> Solution:
+        weight, tol = (jnp.asarray(value, costs[0].dtype) for value in (weight, tol))
+        problem = with_stored_costs(problem, stored_values(problem.cost).astype(tol.dtype))
+        fixed, quadratic, init, tol = lax.stop_gradient((problem, (costs, weight), init, tol))
+        distortion = Distortion.of(fixed, *quadratic)
+        start = _first_plan(fixed, distortion.support, init).astype(tol.dtype)
+        end = Rounds(fixed, distortion, tol, max_iter, init is None, progress.value).run(start)
+        solution, _ = stationary(problem, (costs, weight), end, tol)
+        spent = inner(distortion.support.only(stored_values(problem.cost)), stored_values(solution.plan))
+        return dataclasses.replace(solution, transport_cost=spent)
+
+    return with_automatic_axes(compute, problem.cost, solution_shardings(problem))(costs, problem, *options)
+
+
+def _first_plan(problem: Problem, support: Support, init: Any) -> Array:
+    if init is not None:
+        plan = support.only(on_pairs_of(problem.cost, init))
+        return plan * nan_if(~(plan >= 0), plan.dtype)
+    wanted = support.outer(lambda _, target: target, problem.source, problem.target.astype(problem.dtype))
+    return support.outer(jnp.multiply, ratio(problem.source, support.sums(wanted)[0]), problem.target)
+
+
+def _speak_up(problem: Problem, solution: Solution, tol: Array, max_iter: Array) -> None:
+    status, advice = Status(int(solution.status)), Status(int(solution.status)).message
+    if np.isnan(float(solution.residual)) or status == Status.INFEASIBLE:
+        check_values(problem)
+        check_feasible_masses(problem)
+    if status == Status.INVALID_INPUT:
+        raise ValueError(
+            f"The squares of source_cost or target_cost overflow {solution.objective.dtype}. Rescale them."
+        )
+    if status == Status.MAX_ITER and solution.iterations >= max_iter:
+        advice = "The rounds ran out. Raise max_iter, go on from init=solution.plan, or raise epsilon."
+    elif status == Status.MAX_ITER:
+        advice = "A solve ran out of sweeps. Raise epsilon, or ask jzot.diagnose(problem) whether any plan exists."
+    arrays.warn(
+        f"gromov_wasserstein did not converge ({status.name}): the residual is {solution.residual:.2e} after "
+        f"{solution.iterations} rounds, and tol is {tol:.2g}. {advice}",
+        ConvergenceWarning,
+    )

@@ -1,0 +1,62 @@
+"""One round's work: solve with an added cost in place of the quadratic term, and see how far that is from its gradient."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jzot._costs.stored import stored_values, with_stored_costs
+from jzot._gromov.distortion import Distortion
+from jzot._gromov.support import inner, ratio
+from jzot._problem import Problem
+from jzot._solution import Solution
+from jzot._solve import solve
+from jzot._tools.precise import expm1
+
+
+class Linearised(NamedTuple):
+    """The plan is stationary when the gap is 0."""
+
+    added: Array
+    solution: Solution  # of the problem with that added cost, but with the objective of the whole
+    gap: Array  # the quadratic term's gradient at that plan, less the added cost
+    residual: Array
+    tol: Array  # of the solve
+
+    @property
+    def plan(self) -> Array:
+        return stored_values(self.solution.plan)
+
+
+def solve_with(problem: Problem, added: Array, near: Solution | None, **options: Any) -> Solution:
+    start = None if near is None else (near.target_potential, near.total_potentials)
+    return solve(with_stored_costs(problem, stored_values(problem.cost) + added), init=start, **options)
+
+
+def linearise(problem: Problem, distortion: Distortion, added: Array, near: Solution, **options: Any) -> Linearised:
+    solution, support = solve_with(problem, added, near, **options), distortion.support
+    plan = stored_values(solution.plan)
+    gap = distortion.gradient(plan) - added
+    objective = solution.objective + inner(plan, gap - added) / 2
+
+    # A constant along an exact row or column does not move the plan, so that part of the gap goes to its potential.
+    rows, columns = support.sums(plan * gap)
+    rows = _if_exact(problem.source_gamma, ratio(rows, solution.source_marginal))
+    columns -= support.sums(plan * support.outer(lambda row, _: row, rows, columns))[1]
+    columns = _if_exact(problem.gamma, ratio(columns, solution.target_marginal))
+    absorbed = support.outer(jnp.add, rows, columns)
+    potentials = solution.source_potential + rows, solution.target_potential + columns
+    solution = dataclasses.replace(
+        solution, objective=objective, source_potential=potentials[0], target_potential=potentials[1]
+    )
+    gap -= absorbed
+
+    # The mass that each pair would gain or lose to its gap. One that has underflowed may gain too.
+    tiny, sharpness = jnp.finfo(plan.dtype).tiny, (1 / problem.epsilon).astype(plan.dtype)
+    change = inner(plan.clip(tiny), abs(expm1(-gap * sharpness))) / plan.sum().clip(tiny)
+    return Linearised(added + absorbed, solution, gap, solution.residual + change.clip(max=1), options["tol"])
+
+
+def _if_exact(gamma: Array | None, values: Array) -> Array:
+    return values if gamma is None else jnp.where(gamma == jnp.inf, values, 0)
