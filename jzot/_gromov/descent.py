@@ -21,9 +21,10 @@ from jzot._solution import Status
 from jzot._tools.control import active, choose, repeat
 from jzot._tools.progress import Progress, reporter
 
-_SOLVE_TO = 1e-3  # of the last residual. Looser solves would drown the differences that mixing goes by.
+_SOLVE_TO = 2e-3  # of the last residual. Looser solves would drown the differences that mixing goes by.
 _MIX_BELOW = 0.1  # a residual. Above it the steps choose among the local optima, and stay plain.
 _LONGEST_MIX = 0.5  # in epsilons, as a root mean square over the mass
+_RENEW = 8
 _NUDGE = 0.03  # of the residual
 _PATIENCE = 30  # rounds that get nowhere
 _SWEEPS, _RUNNING = 100_000, -1
@@ -83,7 +84,7 @@ class Rounds:
         changes = trial.added - point.added, trial.gap - point.gap, trial.plan - point.plan
         failed = (trial.solution.status == Status.INFEASIBLE) | (trial.solution.status == Status.MAX_ITER)
         accepted = running & (first | spent | failed | self.descends(point, trial))
-        history = remembered(state.history, *changes, keep=accepted & ~first)
+        history = remembered(state.history, *changes, keep=accepted & ~first, renew=state.rounds % _RENEW == 0)
         # A step that ends beyond the minimum by half is too long, although it descends.
         best = ratio(-inner(changes[0], changes[2]), inner(changes[1], changes[2]))
         length = jnp.where((best > 0) & ((best < state.length / 1.5) | (state.length < 1)), best, 1)
