@@ -1,7 +1,6 @@
 """A cost stored as an (m, n) array."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -10,9 +9,8 @@ from jax import Array, lax
 
 from jzot._costs.blocks import Blocks
 from jzot._costs.interface import Entries, Pair, Weigh, pairs
+from jzot._tools.precise import batch_matmul, product
 
-# GPUs and TPUs otherwise multiply float32 with fewer bits.
-product = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 # XLA adds the terms of a product in a line. In float32, longer runs than this can be off by the default tolerance.
 LONGEST_RUN = 2048
 _SHORTEST_QUICK_ROW = 64
@@ -22,7 +20,7 @@ def row_sums(matrix: Array, scaling: Array, rough: bool) -> Array:
     """`matrix @ scaling`, for stacks of both."""
     n = scaling.shape[-1]
     if rough or matrix.dtype != jnp.float32 or n <= 4 * LONGEST_RUN:
-        return lax.batch_matmul(matrix, scaling[..., None], lax.Precision.HIGHEST)[..., 0]
+        return batch_matmul(matrix, scaling[..., None])[..., 0]
     return lax.optimization_barrier(sums_of_runs(matrix * scaling[..., None, :])).sum(axis=-1)
 
 
@@ -132,12 +130,12 @@ class DenseKernel:
         if not self.transposed:
             return row_sums(self.values, scaling, rough)
         scalings = jnp.broadcast_to(scaling, (len(self.values), 1, len(scaling)))
-        return lax.batch_matmul(scalings, self.values, lax.Precision.HIGHEST)[:, 0]
+        return batch_matmul(scalings, self.values)[:, 0]
 
     def _column_sums(self, weights: Array, rough: bool) -> Array:
         if self.transposed:
             return row_sums(self.values, weights, rough)
-        return lax.batch_matmul(weights[:, None], self._by_rows, lax.Precision.HIGHEST)[:, 0]
+        return batch_matmul(weights[:, None], self._by_rows)[:, 0]
 
     @property
     def _by_rows(self) -> Array:

@@ -14,13 +14,14 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jzot._costs.blocks import Blocks, rows_per_block
-from jzot._costs.dense_cost import evaluate, product, sums_of_runs
+from jzot._costs.dense_cost import evaluate, sums_of_runs
 from jzot._costs.interface import Entries, Weigh, pairs
 from jzot._costs.pairwise_cost.program import Program
 from jzot._costs.pairwise_cost.unpickling import recognised
 from jzot._inputs.arrays import on_host, warn, widened
 from jzot._pairwise import Pairwise
 from jzot._sparse import operand
+from jzot._tools.precise import product
 from jzot._tools.pytrees import altered
 from jzot._tools.sharding import varying_axes, varying_like, with_automatic_axes
 
