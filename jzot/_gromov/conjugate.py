@@ -12,6 +12,8 @@ from jax import Array
 
 from jzot._gromov.support import inner, ratio
 
+_RENEWAL = 8  # rounds. Each move inherits from all before it, whose curvature has changed since
+
 
 class Move(NamedTuple):
     """The changes that a step made. All are 0 if there was none."""
@@ -30,12 +32,12 @@ def no_history(plan: Array) -> History:
     return (Move(zeros, zeros, zeros, jnp.zeros((), plan.dtype)),) * 2
 
 
-def remembered(history: History, cost: Array, gap: Array, plan: Array, keep: Array, renew: Array) -> History:
-    """With one more move; or with none at all, unless `keep`."""
+def remembered(history: History, cost: Array, gap: Array, plan: Array, keep: Array, count: Array) -> History:
+    """With the move of the round of this `count`; or with none at all, unless `keep`."""
     own, overlaps = inner(gap, plan), [inner(gap, move.plan) for move in history]
     parts = [ratio(overlap, move.curvature) for overlap, move in zip(overlaps, history, strict=True)]
     # What is left of a move that says nothing new is noise, and a move that curves down has no minimum.
-    fresh = ~renew & (own - sum(map(jnp.multiply, parts, overlaps)) > 1e-3 * abs(own))
+    fresh = (count % _RENEWAL != 0) & (own - sum(map(jnp.multiply, parts, overlaps)) > 1e-3 * abs(own))
     first, second = (jnp.where(fresh, part, 0) for part in parts)
     cost, gap, plan = (
         new - first * one - second * other for new, one, other in zip((cost, gap, plan), *history, strict=False)

@@ -1,4 +1,4 @@
-"""One round's work: solve with an added cost in place of the quadratic term, and see how far that is from its gradient."""
+"""One round: a solve with an added cost in place of the quadratic term, and how far that is from its gradient."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -13,6 +13,8 @@ from jzot._problem import Problem
 from jzot._solution import Solution
 from jzot._solve import solve
 from jzot._tools.precise import expm1
+
+_FIRMEST = 1e3  # a larger gamma would turn a solve's error in the totals into a margin
 
 
 class Linearised(NamedTuple):
@@ -34,8 +36,10 @@ def solve_with(problem: Problem, added: Array, near: Solution | None, **options:
     return solve(with_stored_costs(problem, stored_values(problem.cost) + added), init=start, **options)
 
 
-def linearise(problem: Problem, distortion: Distortion, added: Array, near: Solution, **options: Any) -> Linearised:
-    solution, support = solve_with(problem, added, near, **options), distortion.support
+def linearise(
+    problem: Problem, distortion: Distortion, added: Array, near: Solution, tol: Array, max_iter: Array
+) -> Linearised:
+    solution, support = solve_with(problem, added, near, tol=tol, max_iter=max_iter), distortion.support
     plan = stored_values(solution.plan)
     gap = distortion.gradient(plan) - added
     objective = solution.objective + inner(plan, gap - added) / 2
@@ -55,7 +59,28 @@ def linearise(problem: Problem, distortion: Distortion, added: Array, near: Solu
     # The mass that each pair would gain or lose to its gap. One that has underflowed may gain too.
     tiny, sharpness = jnp.finfo(plan.dtype).tiny, (1 / problem.epsilon).astype(plan.dtype)
     change = inner(plan.clip(tiny), abs(expm1(-gap * sharpness))) / plan.sum().clip(tiny)
-    return Linearised(added + absorbed, solution, gap, solution.residual + change.clip(max=1), options["tol"])
+    return Linearised(added + absorbed, solution, gap, solution.residual + change.clip(max=1), tol)
+
+
+def descends(problem: Problem, old: Linearised, new: Linearised) -> Array:
+    """By a bound on the change of objective, since a difference of its values would be lost in the solves' errors.
+
+    The new plan is optimal for its linear problem, by a margin of epsilon times the old one's divergences from it. The
+    quadratic term must not take all of that back.
+    """
+    margin = _least_divergences(old.plan, new.plan).sum()
+    for gamma, name in ((problem.source_gamma, "source_marginal"), (problem.gamma, "target_marginal")):
+        if gamma is not None:
+            weights = jnp.where(gamma == jnp.inf, 0, gamma.clip(max=_FIRMEST))
+            margin += inner(weights, _least_divergences(getattr(old.solution, name), getattr(new.solution, name)))
+    taken = inner(old.gap + new.gap + old.added - new.added, new.plan - old.plan) / 2
+    doubt = old.plan.sum() * old.residual * (old.solution.residual + new.solution.residual)
+    return (taken <= problem.epsilon * (margin + doubt)) & jnp.isfinite(new.solution.objective)
+
+
+def _least_divergences(old: Array, new: Array) -> Array:
+    """The lower bound on each term of KL(old | new) behind Pinsker's inequality. No digits cancel in it."""
+    return 1.5 * ratio(new - old, old + 2 * new) * (new - old)
 
 
 def _if_exact(gamma: Array | None, values: Array) -> Array:
