@@ -21,9 +21,9 @@ from jzot._solution import Status
 from jzot._tools.control import active, choose, repeat
 from jzot._tools.progress import Progress, reporter
 
-_SOLVE_TO = 2e-3  # of the last residual. Looser solves would drown the differences that mixing goes by
+_SOLVE_TO = 2e-3  # of the move that is expected. Looser solves would drown the differences that mixing goes by
 _MIX_BELOW = 0.1  # a residual. Above it the steps choose among the local optima, and are left plain
-_LONGEST_MIX = 0.5  # in epsilons, as a root mean square over the mass
+_LONGEST_MIX, _ON_ANY_PAIR = 0.5, 10  # in epsilons; the first as a root mean square over the mass
 _NUDGE = 0.03  # of the residual
 _PATIENCE = 30  # rounds that get nowhere
 _SWEEPS, _RUNNING = 100_000, -1
@@ -33,7 +33,9 @@ class Descent(NamedTuple):
     point: Linearised  # the last that was accepted
     history: History
     length: Array  # of the plain step, at most 1
+    reach: Array  # the longest mix that is trusted
     rejected: Array  # whether the last step was
+    expected: Array  # the share of the mass that the next step may move
     tightest: Array  # the least tolerance that a solve may still meet
     least: Array  # the least residual of late
     idle: Array  # the rounds since then
@@ -63,16 +65,22 @@ class Rounds:
         types = jax.eval_shape(lambda problem: solve_with(problem, zeros, None, tol=one, max_iter=0), self.problem)
         blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), types)
         # A start that the user gives may be the answer, which a loose solve would lose.
-        point = Linearised(self.distortion.gradient(plan), blank, zeros, one if self.nudged else self.tol, one)
-        tightest, counts = jnp.clip(self.tol / 2, eps, 8 * eps), map(jnp.int32, (0, -1, _RUNNING))
-        return Descent(point, no_history(plan), one, jnp.array(False), tightest, one, *counts)
+        expected = one if self.nudged else self.tol
+        point, tightest = (
+            Linearised(self.distortion.gradient(plan), blank, zeros, one, one),
+            jnp.clip(self.tol / 2, eps, 8 * eps),
+        )
+        counts = map(jnp.int32, (0, -1, _RUNNING))
+        return Descent(
+            point, no_history(plan), one, _LONGEST_MIX * one, jnp.array(False), expected, tightest, one, *counts
+        )
 
     def step(self, state: Descent) -> Descent:
         point, running = state.point, active(state.status == _RUNNING)
         # If the last round is rejected, the plan before it is solved again, so that its limits hold to `tol`.
         first, last, spent = state.rounds < 0, state.rounds + 1 >= self.max_iter, state.rounds >= self.max_iter
         step, mixed = self.propose(state)
-        tol = jnp.maximum(_SOLVE_TO * jnp.where(last, self.tol, point.residual).clip(max=_MIX_BELOW), state.tightest)
+        tol = jnp.maximum(_SOLVE_TO * jnp.where(last, self.tol, state.expected).clip(max=_MIX_BELOW), state.tightest)
         added = point.added + jnp.where(spent, 0, step)
         trial = linearise(self.problem, self.distortion, added, point.solution, tol, running * _SWEEPS)
 
@@ -80,12 +88,15 @@ class Rounds:
         failed = (solved == Status.INFEASIBLE) | (solved == Status.MAX_ITER)
         accepted = running & (first | spent | failed | descends(self.problem, point, trial))
         changes = trial.added - point.added, trial.gap - point.gap, trial.plan - point.plan
-        length = jnp.where(accepted, _next_length(state.length, *changes), state.length / jnp.where(mixed, 1, 2))
+        length = jnp.where(accepted, _next_length(state.length, *changes), state.length / jnp.where(mixed > 0, 1, 2))
+        reach = jnp.where(accepted, 1.5 * state.reach, jnp.where(mixed > 0, mixed / 2, state.reach))
         new = Descent(
             point := choose(accepted, trial, point),
             remembered(state.history, *changes, accepted & ~first, state.rounds),
             jnp.where(first, 1, length),
+            reach.clip(max=_LONGEST_MIX),
             ~accepted,
+            jnp.fmin(point.residual, 3 * abs(changes[2]).sum() / point.plan.sum()),
             jnp.where(solved == Status.STALLED, 2 * tol, state.tightest),
             *self.patience(state, point, accepted),
             state.rounds + (running & ~spent),
@@ -95,12 +106,15 @@ class Rounds:
         return new._replace(status=jnp.where(running, self.verdict(new), state.status))
 
     def propose(self, state: Descent) -> tuple[Array, Array]:
-        """The change of the added cost, and whether it is mixed."""
+        """The change of the added cost, and the size of the mix in it."""
         point, epsilon = state.point, self.problem.epsilon.astype(self.tol.dtype)
         extra = mix(state.history, point.gap, state.length)
         size = jnp.sqrt(ratio(inner(point.plan * extra, extra), point.plan.sum())) / epsilon
-        mixed = (point.residual < _MIX_BELOW) & (size > 0)
-        step = state.length * point.gap + jnp.where(mixed, extra * ratio(_LONGEST_MIX, size).clip(max=1), 0)
+        mixed = jnp.where((point.residual < _MIX_BELOW) & (size > 0), jnp.minimum(size, state.reach), 0)
+        extra = jnp.where(mixed > 0, extra * ratio(mixed, size), 0).clip(
+            -_ON_ANY_PAIR * epsilon, _ON_ANY_PAIR * epsilon
+        )
+        step = state.length * point.gap + extra
         if self.nudged:
             # Enough to be seen at `tol`, and too little to change which optimum is reached, but for a near tie.
             nudge = jnp.minimum(jnp.sqrt(self.tol.clip(jnp.finfo(size.dtype).eps)), _NUDGE * point.residual)
@@ -109,7 +123,7 @@ class Rounds:
 
     def patience(self, state: Descent, point: Linearised, accepted: Array) -> tuple[Array, Array]:
         """On the way from a saddle the residual rises for long, so a rise only counts where rounding could cause it."""
-        rounding = jnp.finfo(self.tol.dtype).eps * point.plan.sum() * self.distortion.size / self.problem.epsilon
+        rounding = self.distortion.rounding(point.plan, self.problem.epsilon)
         gains = accepted & ((point.residual < 0.9 * state.least) | (point.residual > 30 * (state.tightest + rounding)))
         return jnp.where(gains, point.residual, state.least), jnp.where(gains, 0, state.idle + 1)
 

@@ -58,7 +58,8 @@ def gromov_wasserstein(
         weight: A scalar, 0 or more.
         init: A plan to start from, of any form. By default the product of the masses on the allowed pairs, with a
             little noise to break any symmetry.
-        tol: The bound on `solution.residual`, as in `solve`.
+        tol: The bound on `solution.residual`. By default that of `solve`; or, if the quadratic term's rounding over
+            epsilon is more, that, up to 1e-3 in float32 and 1e-7 in float64.
         max_iter: The most rounds to spend. Each is one `solve` and two matrix products, or four without symmetry.
         progress: `True` for a bar, or a function that is called with `(iterations, residual)`.
 
@@ -82,15 +83,21 @@ def gromov_wasserstein(
     given = read_within(problem, "source", source_cost), read_within(problem, "target", target_cost)
     dtype = widest(problem.cost, problem.source, problem.target, problem.prior, given)
     costs = as_data(given[0], dtype), as_data(given[1], dtype)
-    tol, max_iter = stopping_rule(arrays.default_tolerance(dtype) if tol is None else tol, max_iter)
+    checked, max_iter = stopping_rule(0.0 if tol is None else tol, max_iter)
     weight, start = _read_weight(weight), None if init is None else _read_start(problem, init)
     for side, cost in zip(ARGUMENTS, costs, strict=True):
         check_within(problem, side, cost)
     if (known := concrete(problem)) is not None:
         check_plain_mistakes(known)
 
-    arguments = without_infinite(problem, "source_gamma", "gamma"), weight, start, tol, max_iter
-    solution = call_with_both(_match, costs, *arguments, progress=Listener(progress))
+    arguments = (
+        without_infinite(problem, "source_gamma", "gamma"),
+        weight,
+        start,
+        None if tol is None else checked,
+        max_iter,
+    )
+    solution, tol = call_with_both(_match, costs, *arguments, progress=Listener(progress))
     if (status := concrete(solution.status)) is not None and status != Status.CONVERGED:
         _speak_up(*lax.stop_gradient((problem, solution, tol)), max_iter)
     return solution
@@ -113,19 +120,29 @@ def _read_start(problem: Problem, init: Any) -> Plan:
     return plan
 
 
-def _match(costs: tuple[Within, Within], problem: Problem, *options: Any, progress: Listener) -> Solution:
-    def compute(costs: Any, problem: Problem, weight: Array, init: Any, tol: Array, max_iter: Array) -> Solution:
-        weight, tol = (jnp.asarray(value, costs[0].dtype) for value in (weight, tol))
-        problem = with_stored_costs(problem, stored_values(problem.cost).astype(tol.dtype))
+def _match(costs: tuple[Within, Within], problem: Problem, *options: Any, progress: Listener) -> tuple[Solution, Array]:
+    """The solution, and the tolerance that it was held to."""
+    dtype = costs[0].dtype
+
+    def compute(costs: Any, problem: Problem, weight: Array, init: Any, tol: Any, max_iter: Array) -> Any:
+        problem, weight = with_stored_costs(problem, stored_values(problem.cost).astype(dtype)), weight.astype(dtype)
         fixed, quadratic, init, tol = lax.stop_gradient((problem, (costs, weight), init, tol))
-        distortion = Distortion.of(fixed, *quadratic)
-        start = _first_plan(fixed, distortion.support, init).astype(tol.dtype)
+        distortion, usual = Distortion.of(fixed, *quadratic), arrays.default_tolerance(dtype)
+        start = _first_plan(fixed, distortion.support, init).astype(dtype)
+        tol = (
+            jnp.clip(2 * distortion.rounding(start, fixed.epsilon), usual, 100 * usual)
+            if tol is None
+            else tol.astype(dtype)
+        )
         end = Rounds(fixed, distortion, tol, max_iter, init is None, progress.value).run(start)
         solution, _ = stationary(problem, (costs, weight), end, tol)
         spent = inner(distortion.support.only(stored_values(problem.cost)), stored_values(solution.plan))
-        return dataclasses.replace(solution, transport_cost=spent)
+        return dataclasses.replace(solution, transport_cost=spent), tol
 
-    return with_automatic_axes(compute, problem.cost, solution_shardings(problem))(costs, problem, *options)
+    def shardings(by_rows: Any, replicated: Any) -> Any:
+        return solution_shardings(problem)(by_rows, replicated), replicated
+
+    return with_automatic_axes(compute, problem.cost, shardings)(costs, problem, *options)
 
 
 def _first_plan(problem: Problem, support: Support, init: Any) -> Array:

@@ -14,8 +14,6 @@ from jzot._solution import Solution
 from jzot._solve import solve
 from jzot._tools.precise import expm1
 
-_FIRMEST = 1e3  # a larger gamma would turn a solve's error in the totals into a margin
-
 
 class Linearised(NamedTuple):
     """The plan is stationary when the gap is 0."""
@@ -69,13 +67,18 @@ def descends(problem: Problem, old: Linearised, new: Linearised) -> Array:
     quadratic term must not take all of that back.
     """
     margin = _least_divergences(old.plan, new.plan).sum()
-    for gamma, name in ((problem.source_gamma, "source_marginal"), (problem.gamma, "target_marginal")):
-        if gamma is not None:
-            weights = jnp.where(gamma == jnp.inf, 0, gamma.clip(max=_FIRMEST))
-            margin += inner(weights, _least_divergences(getattr(old.solution, name), getattr(new.solution, name)))
+    for gamma, name in zip(penalties(problem), ("source_marginal", "target_marginal"), strict=True):
+        margin += (gamma * _least_divergences(getattr(old.solution, name), getattr(new.solution, name))).sum()
     taken = inner(old.gap + new.gap + old.added - new.added, new.plan - old.plan) / 2
-    doubt = old.plan.sum() * old.residual * (old.solution.residual + new.solution.residual)
-    return (taken <= problem.epsilon * (margin + doubt)) & jnp.isfinite(new.solution.objective)
+    # A move that is not much larger than the solves' errors cannot be judged, and the next solve will be tighter.
+    unclear = abs(new.plan - old.plan).sum() <= 10 * old.plan.sum() * (old.solution.residual + new.solution.residual)
+    return ((taken <= problem.epsilon * margin) | unclear) & jnp.isfinite(new.solution.objective)
+
+
+def penalties(problem: Problem) -> list[Array | float]:
+    """The gammas of both sides, and 0 where they are exact. Above 1e3, one would only magnify a solve's error."""
+    gammas = problem.source_gamma, problem.gamma
+    return [0.0 if gamma is None else jnp.where(gamma == jnp.inf, 0, gamma.clip(max=1e3)) for gamma in gammas]
 
 
 def _least_divergences(old: Array, new: Array) -> Array:

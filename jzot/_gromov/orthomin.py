@@ -1,6 +1,6 @@
 """Orthomin (Vinsome, 1976): the least residual along each new direction, which is kept conjugate to the last few.
 
-For a symmetric matrix that is as good as keeping all, and no step can raise the residual of any other.
+If the matrix is symmetric under the metric, that is as good as keeping all. If not, no step can raise the residual.
 """
 
 from collections.abc import Callable
@@ -14,37 +14,43 @@ from jzot._tools.control import active, nan_if, repeat
 
 _DEPTH, _MOST_STEPS = 4, 1000
 
+Linear = Callable[[Array], Array]
+
 
 class Search(NamedTuple):
     solution: Array
     residual: Array
+    error: Array  # the residual's norm
     directions: tuple[Array, ...]
-    images: tuple[Array, ...]  # under the matrix. They are orthonormal.
+    images: tuple[Array, ...]  # under the matrix. They are orthonormal
+    gain: Array  # the longest direction so far, which the inverse's norm is at least
     steps: Array
 
 
-def orthomin(matrix: Callable[[Array], Array], rhs: Array, scale: Array, tol: Array) -> Array:
-    """The solution, with a residual of at most `tol` of the right side once both are divided by `scale`; or NaN."""
-    # Squares must stay in range, whatever the size of the right side.
-    scale = scale * abs(rhs / scale).max().clip(jnp.finfo(rhs.dtype).tiny ** 0.4)
-    rhs = rhs / scale
-    enough = tol**2 * inner(rhs, rhs)
+def orthomin(matrix: Linear, metric: Linear, rhs: Array, tol: Array) -> Array:
+    """The solution to `tol` of the right side; NaN if it is not found, or if at `tol` the matrix might be singular."""
+
+    def norm(vector: Array) -> Array:
+        return jnp.sqrt(inner(vector, metric(vector)))
 
     def running(search: Search) -> Array:
-        return (inner(search.residual, search.residual) > enough) & (search.steps < _MOST_STEPS)
+        return (search.error > tol) & (search.gain * tol < 0.1) & (search.steps < _MOST_STEPS)
 
     def step(search: Search) -> Search:
-        size = jnp.sqrt(inner(search.residual, search.residual))
-        direction = ratio(search.residual, size) * active(running(search))
-        image = matrix(direction * scale) / scale
+        direction = ratio(search.residual, search.error) * active(running(search))
+        image = matrix(direction)
+        weighed = metric(image)
         for earlier, its_image in zip(search.directions, search.images, strict=True):
-            part = inner(image, its_image)
+            part = inner(weighed, its_image)
             direction, image = direction - part * earlier, image - part * its_image
-        direction, image = (ratio(each, jnp.sqrt(inner(image, image))) for each in (direction, image))
-        part = inner(search.residual, image)
+        direction, image = (ratio(each, norm(image)) for each in (direction, image))
+        part = inner(search.residual, metric(image))
+        residual, gain = search.residual - part * image, jnp.maximum(search.gain, norm(direction))
         kept = (*search.directions[1:], direction), (*search.images[1:], image)
-        return Search(search.solution + part * direction, search.residual - part * image, *kept, search.steps + 1)
+        return Search(search.solution + part * direction, residual, norm(residual), *kept, gain, search.steps + 1)
 
-    zeros = jnp.zeros_like(rhs)
-    end = repeat(running, step, Search(zeros, rhs, (zeros,) * _DEPTH, (zeros,) * _DEPTH, jnp.int32(0)))
-    return end.solution * scale * nan_if(~(inner(end.residual, end.residual) <= enough), rhs.dtype)
+    # Squares must stay in range, whatever the size of the right side.
+    size = (largest := abs(rhs).max()) * norm(ratio(rhs, largest))
+    rhs, zeros = ratio(rhs, size), (jnp.zeros_like(rhs),) * _DEPTH
+    end = repeat(running, step, Search(zeros[0], rhs, norm(rhs), zeros, zeros, jnp.zeros_like(size), jnp.int32(0)))
+    return size * end.solution * nan_if(~((end.error <= tol) & (end.gain * tol < 0.1)), rhs.dtype)
