@@ -15,6 +15,10 @@ def distances(points):
     return cdist(points, points) / cdist(points, points).max()
 
 
+def ring(size):
+    return distances(np.stack([np.cos(angles := 2 * np.pi * np.arange(size) / size), np.sin(angles)], axis=1))
+
+
 def clouds(seed=0):
     rng = np.random.default_rng(seed)
     return rng.normal(size=(M, 3)) * [1, 0.7, 0.4], rng.normal(size=(N, 2)) * [1, 0.6]

@@ -38,6 +38,7 @@ RUNS = {
         rf"Upright images: {NUMBER}%.*without the mask: {NUMBER}%.*with the mask: {NUMBER}%",
         lambda plain, unmasked, masked: plain + 20 < unmasked < masked,
     ),
+    "mirror.py": ("", rf"alone: {NUMBER}%.*types: {NUMBER}%", lambda alone, told: alone < 20 and told > 80),
     "scenarios.py": ("--scenarios=4", rf"{NUMBER} of {NUMBER} problems", lambda solved, all: solved == all),
     "two_processes.py": ("--cars=2000", rf"by {NUMBER}\..*by {NUMBER}\.", lambda *errors: max(errors) < 1e-9),
 }
@@ -86,6 +87,7 @@ def test_example(script, tmp_path):
             "clustered_clouds --problems=4 --dtypes=float32",
             r"float32 \| 4, 0, 0( \| [1-4], \d, 0){2}",
         ),
+        ("gromov.py", "--generated=40", r"\| POT, by default \|.*\n\| OTT-JAX"),
         ("stress.py", "bands --problems=4", r"\| bands \| float64 \| 2 \| 0 \| 0 \| 0 \|"),
         ("first_call.py", "--measure anderson solve", rf"^{NUMBER}$"),
         ("everyday.py", "routing --shrink=20 --method=anderson", r"\| geometric mean \|.*x \|.*x \|"),

@@ -8,7 +8,7 @@ import panels
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from support import close, inf, solve_optimised
+from support import close, inf, optimised, solve_optimised
 
 import jzot
 from jzot import Problem, Status, diagnose, fit, solve, summary
@@ -107,3 +107,14 @@ def test_trade(data):
     statistics = summary(make_problem, result.params, trade, clusters=pairs)
     close(statistics.standard_errors, [0.0317, 0.0832, 0.0765, 0.1162], 5e-5)
     assert statistics.cluster_count == 2346
+
+
+@pytest.mark.slow
+def test_two_assays_of_the_same_cells(data):
+    """SNARE-seq (Chen, Lake and Zhang, 2019), with the alignment score of SCOT (Demetci and others, 2020)."""
+    import gromov
+
+    assays = gromov.snare_cells(data)
+    match = optimised(lambda *costs: jzot.gromov_wasserstein(gromov.problem_of(1047), *costs, tol=1e-4))
+    solution = match(*map(gromov.hops, assays))
+    assert solution.converged and round(gromov.closer_than_the_match(np.asarray(solution.plan), assays[1]), 3) == 0.150

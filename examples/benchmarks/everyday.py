@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import workloads
 from reference import error, reference_gradient, reference_plan
-from timing import duration, fastest, header, row
+from timing import duration, fastest, header, keep_all_digits, row
 
 import jzot
 
@@ -91,7 +91,7 @@ def main():
     parser.add_argument("--method", default="accelerated")
     parser.add_argument("--shrink", type=int, default=1, help="divide the sizes by this, for a quick trial")
     options = parser.parse_args()
-    jax.config.update("jax_default_matmul_precision", "highest")  # or an accelerator's hand loop would miss the tol
+    keep_all_digits()
     header("Workload", "Problems and size", "Steps by hand", "Solve", "Gradient", "Its error: jzot's and by hand")
     ratios = [compare(name, options.method, options.shrink) for name in options.workloads]
     means = (f"{statistics.geometric_mean(column):.2f}x" for column in zip(*ratios, strict=True))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import workloads
 from scale import peak_bytes
-from timing import duration, header, row, timed
+from timing import duration, header, keep_all_digits, row, timed
 
 import jzot
 
@@ -34,7 +34,7 @@ def one_pass(blocks, y, scaling, epsilon):
     squares = (y * y).sum(axis=1)
 
     def add(sums, x):
-        products = jnp.matmul(x, y.T, precision="highest")
+        products = x @ y.T
         kernel = jnp.exp((2 * products - (x * x).sum(axis=1)[:, None] - squares[None]) / epsilon)
         return sums + (1 / (kernel @ scaling)) @ kernel, None
 
@@ -134,6 +134,7 @@ def main():
     parser.add_argument("--measure", nargs=3, metavar=("CLOUDS", "POINTS", "TASK"), help="one row, in this process")
     parser.add_argument("--only", choices=COLUMNS, help="one table")
     arguments = parser.parse_args()
+    keep_all_digits()
     if arguments.measure:
         name, points, task = arguments.measure
         return row(name, f"{int(points):,}", *measure(name, int(points), task))

@@ -9,6 +9,12 @@ import jax
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
+def keep_all_digits():
+    """So that the rivals' products have as many as jzot's. On a CPU they do, and asking can slow them."""
+    if jax.default_backend() != "cpu":
+        jax.config.update("jax_default_matmul_precision", "highest")
+
+
 def timed(function):
     """The seconds that one call takes, and its result."""
     start = time.perf_counter()

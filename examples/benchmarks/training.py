@@ -9,7 +9,7 @@ import numpy as np
 from large import one_pass
 from ott.geometry.pointcloud import PointCloud
 from ott.tools.sinkhorn_divergence import sinkhorn_divergence
-from timing import duration, fastest, header, row, timed
+from timing import duration, fastest, header, keep_all_digits, row, timed
 
 import jzot
 
@@ -108,7 +108,7 @@ def main():
     parser.add_argument("--only", choices=["divergence", "sweep"], help="print just this table")
     parser.add_argument("--epsilons", type=float, nargs="+", default=[0.05, 0.15, 0.5], help="over the cost's std")
     arguments = parser.parse_args()
-    jax.config.update("jax_default_matmul_precision", "highest")  # as on a CPU, so that all have the same digits
+    keep_all_digits()
     if arguments.only != "sweep":
         compare_divergences(2000 // arguments.shrink, arguments.epsilons, 2 / arguments.shrink)
     if arguments.only != "divergence":

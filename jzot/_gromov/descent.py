@@ -1,9 +1,4 @@
-"""The rounds: mirror descent on the objective, in which each plan is the result of a `solve`.
-
-The plain step makes the added cost the gradient at the last plan (Peyré, Cuturi and Solomon, 2016). That descends if
-the quadratic term is concave, as it is for Euclidean distances between exact marginals. Otherwise it may have to be
-shortened.
-"""
+"""The rounds: mirror descent on the objective, in which each plan is the result of a `solve`."""
 
 import dataclasses
 from typing import NamedTuple
@@ -12,18 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jzot._gromov.conjugate import History, mix, no_history, remembered
 from jzot._gromov.distortion import Distortion
 from jzot._gromov.linearised import Linearised, descends, linearise, solve_with
-from jzot._gromov.support import inner, ratio
+from jzot._gromov.stride import Stride
 from jzot._problem import Problem
 from jzot._solution import Status
 from jzot._tools.control import active, choose, repeat
 from jzot._tools.progress import Progress, reporter
 
-_SOLVE_TO = 2e-3  # of the move that is expected. Looser solves would drown the differences that mixing goes by
-_MIX_BELOW = 0.1  # a residual. Above it the steps choose among the local optima, and are left plain
-_LONGEST_MIX, _ON_ANY_PAIR = 0.5, 10  # in epsilons; the first as a root mean square over the mass
+# A solve's tolerance, as a share of the move that is expected, and at most. More would drown what mixing goes by.
+_SOLVE_TO, _LOOSEST = 2e-3, 2e-4
 _NUDGE = 0.03  # of the residual
 _PATIENCE = 30  # rounds that get nowhere
 _SWEEPS, _RUNNING = 100_000, -1
@@ -31,9 +24,7 @@ _SWEEPS, _RUNNING = 100_000, -1
 
 class Descent(NamedTuple):
     point: Linearised  # the last that was accepted
-    history: History
-    length: Array  # of the plain step, at most 1
-    reach: Array  # the longest mix that is trusted
+    stride: Stride
     rejected: Array  # whether the last step was
     expected: Array  # the share of the mass that the next step may move
     tightest: Array  # the least tolerance that a solve may still meet
@@ -64,62 +55,51 @@ class Rounds:
         zeros, one, eps = jnp.zeros_like(plan), jnp.ones_like(self.tol), jnp.finfo(plan.dtype).eps
         types = jax.eval_shape(lambda problem: solve_with(problem, zeros, None, tol=one, max_iter=0), self.problem)
         blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), types)
-        # A start that the user gives may be the answer, which a loose solve would lose.
-        expected = one if self.nudged else self.tol
-        point, tightest = (
-            Linearised(self.distortion.gradient(plan), blank, zeros, one, one),
-            jnp.clip(self.tol / 2, eps, 8 * eps),
-        )
-        counts = map(jnp.int32, (0, -1, _RUNNING))
         return Descent(
-            point, no_history(plan), one, _LONGEST_MIX * one, jnp.array(False), expected, tightest, one, *counts
+            Linearised(self.distortion.gradient(plan), blank, zeros, one, one),
+            Stride.first(plan),
+            rejected=jnp.array(False),
+            expected=one if self.nudged else self.tol,  # the user's start may be the answer, which must not be lost
+            tightest=jnp.clip(self.tol / 2, eps, 8 * eps),
+            least=one,
+            idle=jnp.int32(0),
+            rounds=jnp.int32(-1),
+            status=jnp.int32(_RUNNING),
         )
 
     def step(self, state: Descent) -> Descent:
-        point, running = state.point, active(state.status == _RUNNING)
+        old, running = state.point, active(state.status == _RUNNING)
+        epsilon = self.problem.epsilon.astype(self.tol.dtype)
         # If the last round is rejected, the plan before it is solved again, so that its limits hold to `tol`.
         first, last, spent = state.rounds < 0, state.rounds + 1 >= self.max_iter, state.rounds >= self.max_iter
-        step, mixed = self.propose(state)
-        tol = jnp.maximum(_SOLVE_TO * jnp.where(last, self.tol, state.expected).clip(max=_MIX_BELOW), state.tightest)
-        added = point.added + jnp.where(spent, 0, step)
-        trial = linearise(self.problem, self.distortion, added, point.solution, tol, running * _SWEEPS)
+        step, mixed = state.stride.step(old, epsilon)
+        added = old.added + jnp.where(spent, 0, step + epsilon * self.nudge(state))
+        tol = jnp.minimum(_SOLVE_TO * jnp.where(last, self.tol, state.expected), _LOOSEST).clip(state.tightest)
+        new = linearise(self.problem, self.distortion, added, old.solution, tol, running * _SWEEPS)
 
-        solved = trial.solution.status
+        solved = new.solution.status
         failed = (solved == Status.INFEASIBLE) | (solved == Status.MAX_ITER)
-        accepted = running & (first | spent | failed | descends(self.problem, point, trial))
-        changes = trial.added - point.added, trial.gap - point.gap, trial.plan - point.plan
-        length = jnp.where(accepted, _next_length(state.length, *changes), state.length / jnp.where(mixed > 0, 1, 2))
-        reach = jnp.where(accepted, 1.5 * state.reach, jnp.where(mixed > 0, mixed / 2, state.reach))
-        new = Descent(
-            point := choose(accepted, trial, point),
-            remembered(state.history, *changes, accepted & ~first, state.rounds),
-            jnp.where(first, 1, length),
-            reach.clip(max=_LONGEST_MIX),
+        accepted = running & (first | spent | failed | descends(self.problem, old, new))
+        point = choose(accepted, new, old)
+        after = Descent(
+            point,
+            state.stride.after(old, new, mixed, accepted, state.rounds),
             ~accepted,
-            jnp.fmin(point.residual, 3 * abs(changes[2]).sum() / point.plan.sum()),
+            jnp.fmin(point.residual, 3 * abs(new.plan - old.plan).sum() / point.plan.sum()),
             jnp.where(solved == Status.STALLED, 2 * tol, state.tightest),
             *self.patience(state, point, accepted),
             state.rounds + (running & ~spent),
             state.status,
         )
-        self.report(new)
-        return new._replace(status=jnp.where(running, self.verdict(new), state.status))
+        self.report(after)
+        return after._replace(status=jnp.where(running, self.verdict(after), state.status))
 
-    def propose(self, state: Descent) -> tuple[Array, Array]:
-        """The change of the added cost, and the size of the mix in it."""
-        point, epsilon = state.point, self.problem.epsilon.astype(self.tol.dtype)
-        extra = mix(state.history, point.gap, state.length)
-        size = jnp.sqrt(ratio(inner(point.plan * extra, extra), point.plan.sum())) / epsilon
-        mixed = jnp.where((point.residual < _MIX_BELOW) & (size > 0), jnp.minimum(size, state.reach), 0)
-        extra = jnp.where(mixed > 0, extra * ratio(mixed, size), 0).clip(
-            -_ON_ANY_PAIR * epsilon, _ON_ANY_PAIR * epsilon
-        )
-        step = state.length * point.gap + extra
-        if self.nudged:
-            # Enough to be seen at `tol`, and too little to change which optimum is reached, but for a near tie.
-            nudge = jnp.minimum(jnp.sqrt(self.tol.clip(jnp.finfo(size.dtype).eps)), _NUDGE * point.residual)
-            step += jnp.where(state.rejected, 0, state.length * nudge * epsilon) * self.distortion.noise()
-        return step, mixed
+    def nudge(self, state: Descent) -> Array | int:
+        """In epsilons. Enough to be seen at `tol`, and too little to change the optimum, but for a near tie."""
+        if not self.nudged:
+            return 0
+        size = jnp.minimum(jnp.sqrt(self.tol.clip(jnp.finfo(self.tol.dtype).eps)), _NUDGE * state.point.residual)
+        return jnp.where(state.rejected, 0, state.stride.length * size) * self.distortion.noise()
 
     def patience(self, state: Descent, point: Linearised, accepted: Array) -> tuple[Array, Array]:
         """On the way from a saddle the residual rises for long, so a rise only counts where rounding could cause it."""
@@ -142,13 +122,3 @@ class Rounds:
 
     def report(self, state: Descent, finished: bool = False) -> None:
         reporter("gromov_wasserstein", self.progress, self.tol)(state.rounds, state.point.residual, finished)
-
-
-def _next_length(length: Array, cost: Array, gap: Array, plan: Array) -> Array:
-    """It grows slowly, and not past the length that would have been best for the last move.
-
-    A whole step is only given up once it overshoots by half, so that a concave term keeps the plain iteration's path.
-    """
-    best = ratio(-inner(cost, plan), inner(gap, plan))
-    heeded = (best > 0) & (best < jnp.where(length < 1, 1, 2 / 3))
-    return jnp.minimum(1.1 * length, jnp.where(heeded, best, 1))

@@ -8,7 +8,19 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from matching import M, N, clouds, distances, inner_costs, linearised, objective, problem_of, quadratic_term, unsettled
+from matching import (
+    M,
+    N,
+    clouds,
+    distances,
+    inner_costs,
+    linearised,
+    objective,
+    problem_of,
+    quadratic_term,
+    ring,
+    unsettled,
+)
 from support import close, convex_solution, in_dtype, in_form, inf, nan, stack
 
 import jzot
@@ -18,10 +30,6 @@ KINDS = ["euclidean", "opposed", "graphs", "one asymmetric", "asymmetric"]
 GAMMAS = [(inf, inf), (1, inf), (0, inf), (10, 3)]
 COSTS = inner_costs()
 quietly = pytest.mark.filterwarnings("ignore::jzot.ConvergenceWarning")
-
-
-def ring(size):
-    return distances(np.stack([np.cos(angles := 2 * np.pi * np.arange(size) / size), np.sin(angles)], axis=1))
 
 
 def test_a_known_answer_among_padding():
@@ -69,6 +77,14 @@ def test_the_default_start_leaves_a_saddle(shape, tol):
     plan = gromov_wasserstein(problem, *costs, tol=tol).plan
     assert objective(problem, plan, *costs) < objective(problem, np.full((M, N), 1 / M / N), *costs) - 0.01
     assert min(abs(plan - np.roll(plan[::-1], shift, axis=0)).sum() for shift in range(M)) > 1
+
+
+@pytest.mark.parametrize("epsilon", np.geomspace(0.01, 0.2, 8))
+def test_a_flat_valley_is_followed_to_its_end(epsilon):
+    """Turning one ring against the other changes the objective by next to nothing."""
+    masses = {"source": np.r_[np.ones(N), 0, 0] / N, "target": np.ones(N) / N}
+    solution = gromov_wasserstein(problem_of(**masses, epsilon=epsilon), np.pad(ring(N), (0, 2)), ring(N))
+    assert solution.converged and solution.iterations < 300
 
 
 def test_a_symmetry_that_only_matters_late_is_broken_too():
@@ -240,6 +256,8 @@ def test_a_float32_batch_with_progress_and_bad_members():
     costs += [(with_entry(COSTS[0], inf), COSTS[1]), (COSTS[0], with_entry(COSTS[1], nan)), COSTS]
     problems, weights = [problem_of(seed, 0.05, *GAMMAS[seed % 4]) for seed in range(8)], np.array([1.0] * 7 + [-1])
 
+    problems[4] = problems[4].replace(epsilon=1e-3)
+
     def match(problem, costs, weight):
         return gromov_wasserstein(problem, *costs, weight=weight, progress=lambda *numbers: seen.append(numbers))
 
@@ -247,10 +265,12 @@ def test_a_float32_batch_with_progress_and_bad_members():
     assert batch.plan.dtype == batch.objective.dtype == batch.residual.dtype == "float32"
     assert batch.status.tolist() == [Status.CONVERGED] * 5 + [Status.INVALID_INPUT] * 3
     assert np.isnan(batch.plan[5:]).all() and np.isnan(batch.objective[5:]).all()
-    for index in range(5):
+    # By default, rounding that is magnified by a small epsilon is not held against the plan.
+    assert 1e-5 < batch.residual[4] < 1e-3
+    for index in range(4):
         solution = jax.tree.map(lambda leaf: leaf[index], batch)  # noqa: B023
-        assert unsettled(problems[index], solution, *costs[index]) < 2e-5
+        assert unsettled(problems[index], solution, *costs[index]) < batch.residual[index] + 1e-5 < 3e-5
         close(solution.plan, gromov_wasserstein(problems[index], *costs[index]).plan, 1e-5)
     jax.effects_barrier()
     assert [count for count, _ in seen[:3]] == [0, 1, 2] and seen[-1][0] == batch.iterations.max()
-    assert seen[-1][1] <= 1e-5 < seen[0][1]
+    assert seen[-1][1] == np.nanmax(batch.residual) < seen[0][1]

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from matching import M, N, clouds, inner_costs, problem_of
+from matching import M, N, clouds, inner_costs, problem_of, ring
 from support import close, in_dtype, in_form, inf
 
 import jzot
@@ -51,6 +51,12 @@ def test_every_field_in_every_argument():
         gradient = check(lambda arguments: loss(arguments, gammas), arguments)  # noqa: B023
         assert not gradient["cost"][~ALLOWED].any()
     assert np.isnan(loss(arguments | {"weight": np.array(-1.0)}, gammas)[1]["source_cost"]).all()
+
+    # Two rings can turn against each other for free, so the plan has no derivative.
+    rings = {"source_cost": ring(M), "target_cost": ring(N), "source": np.ones(M) / M, "target": np.ones(N) / N}
+    exact = {name: np.full_like(gamma, inf) for name, gamma in gammas.items()}
+    flat = arguments | rings | {"cost": np.zeros((M, N)), "epsilon": np.array(0.1)}
+    assert np.isnan(loss(flat, exact)[1]["source_cost"]).all()
 
 
 def test_points_of_pairwise_costs_in_a_float32_batch(monkeypatch):
