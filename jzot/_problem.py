@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 class Problem:
     """Ship the sources' mass to the targets, cheaply and over allowed pairs only.
 
+    ::
+
         minimise   <cost, T> + epsilon * (sum T (log(T / prior) - 1)
                                           + gamma KL(T'1 | target) + source_gamma KL(T1 | source))
         such that  pair_floor <= T <= pair_capacity on allowed pairs,  T = 0 on forbidden ones,
@@ -108,7 +110,7 @@ class Problem:
 
     @property
     def dtype(self) -> np.dtype:
-        """The dtype of the solution: the widest float among the cost, masses and prior, and at least float32."""
+        """That of the solution, which is the widest float among the cost, masses and prior, and at least float32."""
         return widest(self.cost, self.source, self.target, self.prior)
 
     def replace(self, **changes: MatrixLike | Pairwise | Sequence[Total] | None) -> "Problem":

@@ -29,7 +29,7 @@ Plan: TypeAlias = Array | Operator
 
 
 class ConvergenceWarning(UserWarning):
-    """An eager `solve` or `fit` ended without meeting its tolerance."""
+    """An eager call, such as `solve` or `fit`, ended without meeting its tolerance."""
 
 
 class Status(enum.IntEnum):
@@ -70,7 +70,8 @@ class Solution:
     """The optimal plan and what describes it. A pytree, so it survives `jit`, `vmap` and `scan`.
 
     Attributes:
-        plan: The mass on each pair: an array, a `Sparse` or a blockwise operator, as the cost is.
+        plan: The mass on each pair: an array, a `Sparse` or a blockwise operator, as the cost is. Each supports
+            `plan @ y` and `plan.T @ x`, and the last two have `.todense()`.
         objective: The minimum of the expression in `Problem`; a lower bound on it if the solve did not converge.
         transport_cost: The sum of plan times cost.
         source_marginal: The plan's row sums.

@@ -18,6 +18,8 @@ from jzot._tools.pytrees import LABELS, register
 class Total:
     """Bounds on a sum over each group of pairs, for the `totals` of a `Problem`, which also checks them.
 
+    ::
+
         floor[k] <= sum of weights * plan over the pairs whose group is k <= capacity[k]
 
     A pair is in at most one group of each `Total`. For groups that nest or overlap, give several. This is a pytree.

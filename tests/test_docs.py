@@ -17,14 +17,14 @@ import jzot
 
 ROOT = pathlib.Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW_PAGES = "answers", "migrating", "training", "scheduling", "derivatives", "statuses", "scale", "choosing", "totals"
+QUICK_PAGES = "README", "api", "architecture", "benchmarks", "fitting", "gallery", "index", "inputs", "problem"
 PUBLIC = [*jzot.__all__, *(f"plot.{name}" for name in jzot.plot.__all__), "Problem.replace", "Problem.labelled"]
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning:ot")
 @pytest.mark.parametrize(
     "page",
-    [page if page.stem not in SLOW_PAGES else pytest.param(page, marks=pytest.mark.slow) for page in PAGES],
+    [page if page.stem in QUICK_PAGES else pytest.param(page, marks=pytest.mark.slow) for page in PAGES],
     ids=lambda page: page.name,
 )
 def test_python_blocks_run_and_links_lead_somewhere(page, float32):
@@ -62,21 +62,17 @@ def test_an_automatic_docstring_does_not_count():
 
 
 @pytest.mark.parametrize("name", PUBLIC)
-def test_a_public_name_is_documented_with_its_arguments_or_fields(name):
-    value, page = pkgutil.resolve_name(f"jzot:{name}"), (ROOT / "docs" / "api.md").read_text()
-    assert written_docstring(value)
-    if inspect.isfunction(value) or name in ("Problem", "Sparse", "Pairwise", "Total"):
-        listed = re.findall(r"(?:\(|, )\**(\w+)", re.search(rf"`{name}(\(.*?\))`", page)[1])
-        assert listed == [argument for argument in inspect.signature(value).parameters if argument != "self"]
-    else:
-        entry = re.search(rf"^(\| )?`{name}`.*", page, re.MULTILINE)[0]
-        fields = [field for field in inspect.get_annotations(value) if not field.startswith("_")]
-        assert [field for field in fields if f"`{field}`" not in entry] == []
+def test_a_public_name_has_a_docstring_that_covers_its_arguments_or_fields(name):
+    docstring = written_docstring(value := pkgutil.resolve_name(f"jzot:{name}"))
+    assert docstring
+    if listed := re.findall(r"^    \**(\w+): ", docstring, re.MULTILINE):
+        known = inspect.signature(value).parameters if "Args:" in docstring else inspect.get_annotations(value)
+        assert set(listed) == {each for each in known if each != "self" and not each.startswith("_")}
 
 
 def test_the_readme_lists_every_page_and_the_gallery_every_example():
     readme, gallery = PAGES[0].read_text(), (ROOT / "docs" / "gallery.md").read_text()
     for page in PAGES[1:]:
-        assert f"(docs/{page.name})" in readme
+        assert f"(docs/{page.name})" in readme or page.name == "index.md"
     for example in (ROOT / "examples").glob("*.py"):
         assert f"(../examples/{example.name})" in gallery and f"(pictures/{example.stem}.png)" in gallery

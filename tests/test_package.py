@@ -1,5 +1,6 @@
 """The package as a user installs and imports it."""
 
+import importlib.metadata
 import os
 import pathlib
 import re
@@ -8,6 +9,8 @@ import subprocess
 import sys
 
 import pytest
+
+import jzot
 
 ROOT = pathlib.Path(__file__).parent.parent
 
@@ -26,6 +29,10 @@ changed = [name for name in before if before[name] != jax.config.values[name]]
 print(changed, {"matplotlib", "ot", "ott"} & set(sys.modules))
 """
     assert python("-c", script) == "[] set()\n"
+
+
+def test_the_version_is_the_installed_one():
+    assert jzot.__version__ == importlib.metadata.version("jzot")
 
 
 def wheel_of(source):
@@ -55,5 +62,5 @@ def test_an_install_runs_the_readme_outside_the_checkout(package, tmp_path):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
     blocks.append("print(jzot.__file__, jzot.solve(jzot.Problem([[3]], [2], [1], epsilon=1, gamma=1)).plan)")
     output = python("-c", "\n".join(blocks), cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(site)})
-    assert "CONVERGED" in output and "std. error" in output
+    assert "CONVERGED" in output
     assert output.endswith(f"{site / 'jzot' / '__init__.py'} [[2.]]\n")

@@ -43,7 +43,7 @@ def gromov_wasserstein(
 ) -> Solution:
     """Match two sides that lie in different spaces, by the costs within each.
 
-    Finds a plan T that is a local minimum of the problem's objective plus
+    Finds a plan T that is a local minimum of the problem's objective plus::
 
         weight * sum((source_cost[i, k] - target_cost[j, l]) ** 2 * T[i, j] * T[k, l])
 
