@@ -14,7 +14,7 @@ myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 myst_dmath_allow_digits = myst_dmath_allow_space = False  # so that prices stay prices
 
-default_role = "literal"
+default_role, highlight_language = "literal", "none"
 autodoc_typehints = "none"
 autodoc_preserve_defaults = True
 autodoc_member_order = "bysource"

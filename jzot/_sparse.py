@@ -62,6 +62,7 @@ class Sparse:
 
     @property
     def T(self) -> "Sparse":
+        """The transpose, with the pairs in the same order."""
         return altered(self, rows=self.cols, cols=self.rows, shape=self.shape[::-1])
 
     def __matmul__(self, other: ArrayLike) -> Array:
