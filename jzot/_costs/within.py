@@ -21,6 +21,7 @@ from jzot._inputs import arrays
 from jzot._pairwise import Pairwise
 from jzot._problem import Problem
 from jzot._tools.pytrees import LABELS, Lost, concrete
+from jzot._tools.sharding import with_automatic_axes
 
 Within = DenseCost | PairwiseCost
 _RULE = "must be finite"
@@ -51,8 +52,9 @@ def read_within(problem: Problem, side: str, cost: Any) -> arrays.Numbers | Pair
 
 def as_data(cost: arrays.Numbers | Pairwise, dtype: np.dtype) -> Within:
     if isinstance(cost, Pairwise):
-        program = (cost := PairwiseCost.of(cost, None, dtype)).program
-        return dataclasses.replace(cost, program=dataclasses.replace(program, cost_fn=None))
+        traced = PairwiseCost.of(cost, None, dtype)
+        # The caches of compiled code must not keep the user's function alive.
+        return dataclasses.replace(traced, program=dataclasses.replace(traced.program, cost_fn=None))
     return DenseCost(arrays.floats(cost, dtype), None, None, None, dtype)
 
 
@@ -79,11 +81,16 @@ def check_within(problem: Problem, side: str, cost: Within) -> None:
 
 
 def _first_fault(cost: PairwiseCost) -> tuple[Array, ...]:
-    counts = cost.row_sum(Entries(Partial(_is_bad)))
-    row, columns = (counts > 0).argmax(), jnp.arange(len(counts))
-    values = look_up(shifted(cost, 0), jnp.full_like(columns, row), columns, 0)
-    column = (~jnp.isfinite(values)).argmax()
-    return counts.sum().astype(int), row, column, values[column]
+    """How many there are; and its row, column and value."""
+
+    def find(cost: PairwiseCost) -> tuple[Array, ...]:
+        counts = cost.row_sum(Entries(Partial(_is_bad)))
+        row, columns = (counts > 0).argmax(), jnp.arange(len(counts))
+        values = look_up(shifted(cost, 0), jnp.full_like(columns, row), columns, 0)
+        column = (~jnp.isfinite(values)).argmax()
+        return counts.sum().astype(int), row, column, values[column]
+
+    return with_automatic_axes(find, cost.x, lambda _, replicated: replicated)(cost)
 
 
 def _is_bad(pair: Pair, *_: None) -> Array:

@@ -1,7 +1,7 @@
 """The rounds: mirror descent on the objective, in which each plan is the result of a `solve`."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -47,7 +47,11 @@ class Rounds:
         """From the gradient at this plan. The solution gets the verdict of the rounds."""
         end = repeat(lambda state: state.status == _RUNNING, self.step, self.start(plan))
         self.report(end, finished=True)
-        verdict = {"status": end.status, "converged": end.status == Status.CONVERGED, "residual": end.point.residual}
+        verdict: Any = {
+            "status": end.status,
+            "converged": end.status == Status.CONVERGED,
+            "residual": end.point.residual,
+        }
         return end.point._replace(solution=dataclasses.replace(end.point.solution, iterations=end.rounds, **verdict))
 
     def start(self, plan: Array) -> Descent:

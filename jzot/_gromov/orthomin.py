@@ -17,7 +17,7 @@ _DEPTH, _MOST_STEPS = 4, 1000
 Linear = Callable[[Array], Array]
 
 
-class Search(NamedTuple):
+class Iterate(NamedTuple):
     solution: Array
     residual: Array
     error: Array  # the residual's norm
@@ -33,24 +33,24 @@ def orthomin(matrix: Linear, metric: Linear, rhs: Array, tol: Array) -> Array:
     def norm(vector: Array) -> Array:
         return jnp.sqrt(inner(vector, metric(vector)))
 
-    def running(search: Search) -> Array:
-        return (search.error > tol) & (search.gain * tol < 0.1) & (search.steps < _MOST_STEPS)
+    def running(state: Iterate) -> Array:
+        return (state.error > tol) & (state.gain * tol < 0.1) & (state.steps < _MOST_STEPS)
 
-    def step(search: Search) -> Search:
-        direction = ratio(search.residual, search.error) * active(running(search))
+    def step(state: Iterate) -> Iterate:
+        direction = ratio(state.residual, state.error) * active(running(state))
         image = matrix(direction)
         weighed = metric(image)
-        for earlier, its_image in zip(search.directions, search.images, strict=True):
+        for earlier, its_image in zip(state.directions, state.images, strict=True):
             part = inner(weighed, its_image)
             direction, image = direction - part * earlier, image - part * its_image
         direction, image = (ratio(each, norm(image)) for each in (direction, image))
-        part = inner(search.residual, metric(image))
-        residual, gain = search.residual - part * image, jnp.maximum(search.gain, norm(direction))
-        kept = (*search.directions[1:], direction), (*search.images[1:], image)
-        return Search(search.solution + part * direction, residual, norm(residual), *kept, gain, search.steps + 1)
+        part = inner(state.residual, metric(image))
+        residual, gain = state.residual - part * image, jnp.maximum(state.gain, norm(direction))
+        kept = (*state.directions[1:], direction), (*state.images[1:], image)
+        return Iterate(state.solution + part * direction, residual, norm(residual), *kept, gain, state.steps + 1)
 
     # Squares must stay in range, whatever the size of the right side.
     size = (largest := abs(rhs).max()) * norm(ratio(rhs, largest))
     rhs, zeros = ratio(rhs, size), (jnp.zeros_like(rhs),) * _DEPTH
-    end = repeat(running, step, Search(zeros[0], rhs, norm(rhs), zeros, zeros, jnp.zeros_like(size), jnp.int32(0)))
+    end = repeat(running, step, Iterate(zeros[0], rhs, norm(rhs), zeros, zeros, jnp.zeros_like(size), jnp.int32(0)))
     return size * end.solution * nan_if(~((end.error <= tol) & (end.gain * tol < 0.1)), rhs.dtype)

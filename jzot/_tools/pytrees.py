@@ -115,4 +115,8 @@ def moving(tree: T, tangents: Any) -> tuple[dict[int, Any], dict[int, Any], Call
     values, changes = (
         {index: each[index] for index in moved(tangents)} for each in (leaves, jax.tree.leaves(tangents))
     )
-    return values, changes, lambda new: structure.unflatten([new.get(index, leaf) for index, leaf in enumerate(leaves)])
+
+    def rebuilt(new: dict[int, Any]) -> T:
+        return jax.tree.unflatten(structure, [new.get(index, leaf) for index, leaf in enumerate(leaves)])
+
+    return values, changes, rebuilt
