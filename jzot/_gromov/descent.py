@@ -57,7 +57,9 @@ class Rounds:
     def start(self, plan: Array) -> Descent:
         """The first solve is a step of the loop too, so that the solver is compiled once."""
         zeros, one, eps = jnp.zeros_like(plan), jnp.ones_like(self.tol), jnp.finfo(plan.dtype).eps
-        types = jax.eval_shape(lambda problem: solve_with(problem, zeros, None, tol=one, max_iter=0), self.problem)
+        # With arguments of the same types as in the loop, it is traced once too.
+        init = jnp.zeros(self.problem.shape[1]), tuple(jnp.zeros(total.count) for total in self.problem.totals or ())
+        types = jax.eval_shape(lambda: solve_with(self.problem, zeros, init=init, tol=one, max_iter=one))
         blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), types)
         return Descent(
             Linearised(self.distortion.gradient(plan), blank, zeros, one, one),
@@ -79,7 +81,7 @@ class Rounds:
         step, mixed = state.stride.step(old, epsilon)
         added = old.added + jnp.where(spent, 0, step + epsilon * self.nudge(state))
         tol = jnp.minimum(_SOLVE_TO * jnp.where(last, self.tol, state.expected), _LOOSEST).clip(state.tightest)
-        new = linearise(self.problem, self.distortion, added, old.solution, tol, running * _SWEEPS)
+        new = linearise(self.problem, self.distortion, added, tol, init=old.init, max_iter=running * _SWEEPS)
 
         solved = new.solution.status
         failed = (solved == Status.INFEASIBLE) | (solved == Status.MAX_ITER)

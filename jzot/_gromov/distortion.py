@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jzot._costs.blocks import rows_per_block
 from jzot._costs.plans import look_up
 from jzot._costs.within import Within, shifted
 from jzot._gromov.support import Support, inner, ratio
@@ -22,7 +21,8 @@ from jzot._problem import Problem
 from jzot._tools.control import nan_if, when
 from jzot._tools.pytrees import altered
 
-_GAIN_OF_A_PRODUCT = 16  # how many of a matrix product's terms take as long as one that is gathered
+_GAIN_OF_A_PRODUCT = 50  # how many of a matrix product's terms take as long as one that is gathered
+_PAIRS_AT_ONCE = 16
 
 
 def _precisely(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -47,23 +47,18 @@ class Distortion(NamedTuple):
     @classmethod
     @_precisely
     def of(cls, problem: Problem, costs: tuple[Within, Within], weight: Array) -> "Distortion":
-        support, fixed = Support.of(problem), lax.stop_gradient(costs)
-        masses = [mass.astype(weight.dtype) for mass in lax.stop_gradient((problem.source, problem.target))]
-        shares = [ratio(mass, mass.sum()) for mass in masses]
+        fixed, masses = lax.stop_gradient((costs, (problem.source, problem.target)))
+        sides = [(cost, ratio(mass, mass.sum()).astype(weight.dtype)) for cost, mass in zip(fixed, masses, strict=True)]
 
         def mean(centre: Array | float, power: int) -> Array:
-            terms = (
-                inner(share, shifted(cost, centre, power) @ share) for cost, share in zip(fixed, shares, strict=True)
-            )
-            return jnp.add(*terms) / 2
+            return jnp.add(*(inner(share, shifted(cost, centre, power) @ share) for cost, share in sides)) / 2
 
         centre = mean(0, 1)
-        (sources, first), (targets, second) = (
-            _probe(shifted(cost, centre), share, seed)
-            for seed, (cost, share) in enumerate(zip(fixed, shares, strict=True))
-        )
+        probes = (_probe(shifted(cost, centre), share, seed) for seed, (cost, share) in enumerate(sides))
+        (sources, first), (targets, second) = probes
         weight = weight * nan_if(~((weight >= 0) & jnp.isfinite(weight + centre)), weight.dtype)
-        return cls(support, costs, weight, centre, 8 * weight * mean(centre, 2), first & second, (sources, targets))
+        size = 8 * weight * mean(centre, 2)
+        return cls(Support.of(problem), costs, weight, centre, size, first & second, (sources, targets))
 
     def gradient(self, plan: Array) -> Array:
         """H T, for half the work if both costs are symmetric. This has no derivative."""
@@ -100,17 +95,23 @@ def _cross(source: Any, plan: Any, target: Any) -> Array:
         return source @ (target @ plan.T).T
     (m, n), count = plan.shape, len(plan.values)
     plan = altered(plan, rows=plan.rows.clip(0, m - 1), cols=plan.cols.clip(0, n - 1))  # padding may have any indices
-    if _GAIN_OF_A_PRODUCT * count**2 > m * n * (m + n):
+    # Whoever stores neither cost is short of memory, so a dense plan must then be ten times as quick.
+    reluctance = 1 if isinstance(source, Array) or isinstance(target, Array) else 10
+    if _GAIN_OF_A_PRODUCT * count**2 > reluctance * m * n * (m + n):
         return _cross(source, plan.todense(), target)[plan.rows, plan.cols]
 
-    def line(matrix: Any, index: Array, size: int) -> Array:
-        return look_up(matrix, jnp.full(size, index), jnp.arange(size), 0)
+    def lines(matrix: Any, indices: Array) -> Array:
+        """Some of its rows, as columns. XLA must not compute them anew for each pair that reads them."""
+        others = jnp.arange(matrix.shape[1])
+        rows = jax.vmap(lambda index: look_up(matrix, jnp.full_like(others, index), others, 0), out_axes=1)(indices)
+        return lax.optimization_barrier(rows)
 
     @jax.checkpoint
-    def at_pair(pair: tuple[Array, Array]) -> Array:
-        return inner(line(source, pair[0], m)[plan.rows] * line(target, pair[1], n)[plan.cols], plan.values)
+    def at_pairs(pairs: Array) -> Array:
+        return (lines(source, pairs[0]) * (plan @ lines(target, pairs[1]))).sum(axis=0)
 
-    return lax.map(at_pair, (plan.rows, plan.cols), batch_size=rows_per_block(max(count, m, n)))
+    pairs = jnp.pad(jnp.stack([plan.rows, plan.cols]), [(0, 0), (0, -count % _PAIRS_AT_ONCE)])
+    return lax.map(at_pairs, pairs.reshape(2, -1, _PAIRS_AT_ONCE).swapaxes(0, 1)).ravel()[:count]
 
 
 def _probe(matrix: Any, share: Array, seed: int) -> tuple[Array, Array]:
@@ -121,6 +122,7 @@ def _probe(matrix: Any, share: Array, seed: int) -> tuple[Array, Array]:
         return ratio(vectors, jnp.sqrt(share @ vectors**2)[None])
 
     rough = jnp.asarray(np.random.default_rng(seed).normal(size=(len(share), 3)), share.dtype)
-    smooth, mirrored = (each @ (share[:, None] * rough) * (share > 0)[:, None] for each in (matrix, matrix.T))
-    symmetric = abs(smooth - mirrored).max() <= 32 * jnp.finfo(share.dtype).eps * abs(smooth).max()
+    real = (share > 0)[:, None]
+    smooth, mirrored = (each @ (real * rough) * real for each in (matrix, matrix.T))
+    symmetric = abs(smooth - mirrored).max() <= 64 * jnp.finfo(share.dtype).eps * (share @ abs(smooth)).max()
     return (rough + standard(smooth)) / math.sqrt(2), symmetric

@@ -24,6 +24,7 @@ from jzot._pairwise import Pairwise
 from jzot._problem import Problem, check_shapes, parameter, widest
 from jzot._solution import ConvergenceWarning, Solution, Status
 from jzot._solve import solution_shardings, stopping_rule, without_infinite
+from jzot._solver.eager import is_eager
 from jzot._tools.control import nan_if
 from jzot._tools.progress import Listener, Progress, check_progress
 from jzot._tools.pytrees import concrete
@@ -83,21 +84,15 @@ def gromov_wasserstein(
     given = read_within(problem, "source", source_cost), read_within(problem, "target", target_cost)
     dtype = widest(problem.cost, problem.source, problem.target, problem.prior, given)
     costs = as_data(given[0], dtype), as_data(given[1], dtype)
-    checked, max_iter = stopping_rule(0.0 if tol is None else tol, max_iter)
+    tol, max_iter = (None, stopping_rule(0.0, max_iter)[1]) if tol is None else stopping_rule(tol, max_iter)
     weight, start = _read_weight(weight), None if init is None else _read_start(problem, init)
     for side, cost in zip(ARGUMENTS, costs, strict=True):
         check_within(problem, side, cost)
-    if (known := concrete(problem)) is not None:
+    if is_eager() and (known := concrete(problem)) is not None:
         check_plain_mistakes(known)
 
-    arguments = (
-        without_infinite(problem, "source_gamma", "gamma"),
-        weight,
-        start,
-        None if tol is None else checked,
-        max_iter,
-    )
-    solution, tol = call_with_both(_match, costs, *arguments, progress=Listener(progress))
+    lean, options = without_infinite(problem, "source_gamma", "gamma"), (weight, start, tol, max_iter)
+    solution, tol = call_with_both(_match, costs, lean, *options, progress=Listener(progress))
     if (status := concrete(solution.status)) is not None and status != Status.CONVERGED:
         _speak_up(*lax.stop_gradient((problem, solution, tol)), max_iter)
     return solution
@@ -129,11 +124,8 @@ def _match(costs: tuple[Within, Within], problem: Problem, *options: Any, progre
         fixed, quadratic, init, tol = lax.stop_gradient((problem, (costs, weight), init, tol))
         distortion, usual = Distortion.of(fixed, *quadratic), arrays.default_tolerance(dtype)
         start = _first_plan(fixed, distortion.support, init).astype(dtype)
-        tol = (
-            jnp.clip(2 * distortion.rounding(start, fixed.epsilon), usual, 100 * usual)
-            if tol is None
-            else tol.astype(dtype)
-        )
+        reachable = jnp.clip(2 * distortion.rounding(start, fixed.epsilon), usual, 100 * usual)
+        tol = reachable if tol is None else tol.astype(dtype)
         end = Rounds(fixed, distortion, tol, max_iter, init is None, progress.value).run(start)
         solution, _ = stationary(problem, (costs, weight), end, tol)
         spent = inner(distortion.support.only(stored_values(problem.cost)), stored_values(solution.plan))

@@ -28,16 +28,17 @@ class Linearised(NamedTuple):
     def plan(self) -> Array:
         return stored_values(self.solution.plan)
 
+    @property
+    def init(self) -> Any:
+        return self.solution.target_potential, self.solution.total_potentials
 
-def solve_with(problem: Problem, added: Array, near: Solution | None, **options: Any) -> Solution:
-    start = None if near is None else (near.target_potential, near.total_potentials)
-    return solve(with_stored_costs(problem, stored_values(problem.cost) + added), init=start, **options)
+
+def solve_with(problem: Problem, added: Array, **options: Any) -> Solution:
+    return solve(with_stored_costs(problem, stored_values(problem.cost) + added), **options)
 
 
-def linearise(
-    problem: Problem, distortion: Distortion, added: Array, near: Solution, tol: Array, max_iter: Array
-) -> Linearised:
-    solution, support = solve_with(problem, added, near, tol=tol, max_iter=max_iter), distortion.support
+def linearise(problem: Problem, distortion: Distortion, added: Array, tol: Array, **options: Any) -> Linearised:
+    solution, support = solve_with(problem, added, tol=tol, **options), distortion.support
     plan = stored_values(solution.plan)
     gap = distortion.gradient(plan) - added
     objective = solution.objective + inner(plan, gap - added) / 2
