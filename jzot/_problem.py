@@ -33,9 +33,13 @@ class Problem:
     ::
 
         minimise   <cost, T> + epsilon * (sum T (log(T / prior) - 1)
-                                          + gamma KL(T'1 | target) + source_gamma KL(T1 | source))
-        such that  pair_floor <= T <= pair_capacity on allowed pairs,  T = 0 on forbidden ones,
-                   floor <= T'1 <= capacity,  source_floor <= T1 <= source_capacity,  and all totals hold
+                                          + gamma KL(T'1 | target)
+                                          + source_gamma KL(T1 | source))
+        such that  T = 0 on forbidden pairs,
+                   pair_floor <= T <= pair_capacity on allowed ones,
+                   floor <= T'1 <= capacity,
+                   source_floor <= T1 <= source_capacity,
+                   and all totals hold
 
     An infinite weight makes its marginal exact. A pair is forbidden by `allowed=False`, a cost of `inf`, or a prior or
     `pair_capacity` of 0. A source or target of mass 0 takes no part, whatever its floor. Objects of pandas and xarray

@@ -49,7 +49,8 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.CONVERGED: "The plan meets tol.",
     Status.MAX_ITER: (
-        "The sweeps ran out. Raise max_iter, go on from init=solution.target_potential, or raise epsilon. "
+        "The iterations ran out. Raise max_iter or epsilon, or go on from init=solution.target_potential "
+        "(in gromov_wasserstein, solution.plan). "
         "If masses are exact or limited, jzot.diagnose(problem) says whether any plan exists."
     ),
     Status.STALLED: (
@@ -72,7 +73,7 @@ class Solution:
     Attributes:
         plan: The mass on each pair: an array, a `Sparse` or a blockwise operator, as the cost is. Each supports
             `plan @ y` and `plan.T @ x`, and the last two have `.todense()`.
-        objective: The minimum of the expression in `Problem`; a lower bound on it if the solve did not converge.
+        objective: The minimum of the expression in `Problem`; a lower bound on it if `solve` did not converge.
         transport_cost: The sum of plan times cost.
         source_marginal: The plan's row sums.
         target_marginal: The plan's column sums.

@@ -24,7 +24,7 @@ from jzot._problem import Problem
 from jzot._solution import Plan, Solution
 from jzot._tools.control import nan_if, with_value
 from jzot._tools.precise import exp
-from jzot._tools.pytrees import altered, concrete
+from jzot._tools.pytrees import altered, concrete, is_traced
 from jzot._tools.sharding import with_automatic_axes
 from jzot._total import Total
 
@@ -63,16 +63,21 @@ def extend(
         arrays.warn("The problem has a prior, but its new sources have none. Give them theirs, or pass prior=1.")
     new = without_closure(_with_new_sources(problem, cost, allowed, prior, solution.target_potential.dtype))
     problem = without_closure(problem)
-    if (known := concrete((problem, solution))) is not None:
-        # For its error, if the solution is another problem's. One row is enough to tell.
-        log_plan(known[0], known[1], arrays.on_host(known[1].source_marginal).argmax(), np.arange(problem.shape[1]))
+    probe = _heaviest_row(problem, solution)
     potentials = potentials_of(problem, solution)
     totals = zip(problem.totals or (), potentials.totals, strict=True)
     groups = [(total, potential) for total, potential in totals if goes_by_target(total, problem.cost)]
-    plan, *faults = call_compiled(_extended, new, potentials.target, groups)
+    plan, *faults = call_compiled(_extended, new, potentials.target, groups, probe)
     if (flags := concrete(faults)) is not None:
         _speak_up(new, *map(arrays.on_host, flags))
     return plan
+
+
+def _heaviest_row(problem: Problem, solution: Solution) -> Plan:
+    """Its logs. If the solution is another problem's, they raise an error, or under `jit` hold a NaN."""
+    problem, solution = concrete((problem, solution)) or lax.stop_gradient((problem, solution))
+    totals = solution.source_marginal if is_traced(solution) else arrays.on_host(solution.source_marginal)
+    return log_plan(problem, solution, totals.argmax(), np.arange(problem.shape[1]))
 
 
 def _with_new_sources(problem: Problem, cost: Any, allowed: Any, prior: Any, dtype: np.dtype) -> Problem:
@@ -97,10 +102,10 @@ class Row(NamedTuple):
     length: Array
 
 
-def _extended(new: Problem, potential: Array, groups: list[tuple[Total, Array]]) -> tuple[Any, Array, Array, Array]:
+def _extended(new: Problem, *others: Any) -> tuple[Any, Array, Array, Array]:
     """The plan; which rows have none; which of those for want of digits; and which targets are open."""
 
-    def compute(new: Problem, potential: Array, groups: list[tuple[Total, Array]]) -> tuple[Any, Array, Array, Array]:
+    def compute(new: Problem, potential: Array, groups: list[tuple[Total, Array]], probe: Array) -> tuple:
         g = (potential + sum(term_of(*group_factors(*each)).ravel() for each in groups)).astype(new.dtype)
         cost, epsilon = cost_of(new), jnp.asarray(new.epsilon, new.dtype)
         takers, row = _measured(*lax.stop_gradient((cost, g, epsilon)))
@@ -108,7 +113,7 @@ def _extended(new: Problem, potential: Array, groups: list[tuple[Total, Array]])
         size = jnp.minimum(abs(row.base), row.size / row.total.clip(1))
         rounding = size * jnp.finfo(potential.dtype).eps / lax.stop_gradient(epsilon)
         blurred = rounding > jnp.where(row.total > 1.01, _MOST_ROUNDING, 1)
-        faulty = ~((row.total > 0) & (row.total < jnp.inf)) | ~cost.well_formed() | blurred
+        faulty = ~((row.total > 0) & (row.total < jnp.inf)) | ~cost.well_formed() | blurred | jnp.isnan(probe).any()
         # A sparse row without pairs cannot hold a NaN, so the others do.
         void = nan_if(faulty | (row.length == 0).any(), cost.dtype) - 1
 
@@ -124,7 +129,7 @@ def _extended(new: Problem, potential: Array, groups: list[tuple[Total, Array]])
     def shardings(by_rows: Any, replicated: Any) -> tuple:
         return plan_shardings(new, by_rows, replicated)[0], replicated, replicated, replicated
 
-    return with_automatic_axes(compute, new.cost, shardings)(new, potential, groups)
+    return with_automatic_axes(compute, new.cost, shardings)(new, *others)
 
 
 def _measured(cost: Cost, potential: Array, epsilon: Array) -> tuple[Array, Row]:

@@ -51,8 +51,8 @@ def log_plan(
         check_values(lax.stop_gradient(problem))
         raise ValueError(
             "The solution's potentials do not give its plan under this problem's cost and epsilon. Pass the problem "
-            f"that was solved. If this is it, {problem.dtype} has lost their digits: lower gamma, take any "
-            "large offset off the cost, or use float64."
+            "that was solved, by solve: the potentials of gromov_wasserstein belong to another cost. If this is it, "
+            f"{problem.dtype} has lost their digits: lower gamma, take any large offset off the cost, or use float64."
         )
     return logs
 

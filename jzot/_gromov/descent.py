@@ -40,12 +40,11 @@ class Rounds:
     distortion: Distortion
     tol: Array
     max_iter: Array
-    nudged: bool  # whether steps carry a little noise, so that no symmetry can hold them at a saddle
     progress: Progress
 
-    def run(self, plan: Array) -> Linearised:
+    def run(self, plan: Array, is_given: bool) -> Linearised:
         """From the gradient at this plan. The solution gets the verdict of the rounds."""
-        end = repeat(lambda state: state.status == _RUNNING, self.step, self.start(plan))
+        end = repeat(lambda state: state.status == _RUNNING, self.step, self.start(plan, is_given))
         self.report(end, finished=True)
         verdict: Any = {
             "status": end.status,
@@ -54,18 +53,19 @@ class Rounds:
         }
         return end.point._replace(solution=dataclasses.replace(end.point.solution, iterations=end.rounds, **verdict))
 
-    def start(self, plan: Array) -> Descent:
+    def start(self, plan: Array, is_given: bool) -> Descent:
         """The first solve is a step of the loop too, so that the solver is compiled once."""
         zeros, one, eps = jnp.zeros_like(plan), jnp.ones_like(self.tol), jnp.finfo(plan.dtype).eps
         # With arguments of the same types as in the loop, it is traced once too.
         init = jnp.zeros(self.problem.shape[1]), tuple(jnp.zeros(total.count) for total in self.problem.totals or ())
         types = jax.eval_shape(lambda: solve_with(self.problem, zeros, init=init, tol=one, max_iter=one))
         blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), types)
+        residual = self.tol if is_given else one  # the user's start may be the answer, which must not be lost
         return Descent(
-            Linearised(self.distortion.gradient(plan), blank, zeros, one, one),
+            Linearised(self.distortion.gradient(plan), blank, zeros, residual, one),
             Stride.first(plan),
             rejected=jnp.array(False),
-            expected=one if self.nudged else self.tol,  # the user's start may be the answer, which must not be lost
+            expected=residual,
             tightest=jnp.clip(self.tol / 2, eps, 8 * eps),
             least=one,
             idle=jnp.int32(0),
@@ -100,16 +100,17 @@ class Rounds:
         self.report(after)
         return after._replace(status=jnp.where(running, self.verdict(after), state.status))
 
-    def nudge(self, state: Descent) -> Array | int:
-        """In epsilons. Enough to be seen at `tol`, and too little to change the optimum, but for a near tie."""
-        if not self.nudged:
-            return 0
+    def nudge(self, state: Descent) -> Array:
+        """Noise, so that no symmetry can hold the rounds at a saddle.
+
+        It is in epsilons: enough to be seen at `tol`, and too little to change the optimum, but for a near tie.
+        """
         size = jnp.minimum(jnp.sqrt(self.tol.clip(jnp.finfo(self.tol.dtype).eps)), _NUDGE * state.point.residual)
         return jnp.where(state.rejected, 0, state.stride.length * size) * self.distortion.noise()
 
     def patience(self, state: Descent, point: Linearised, accepted: Array) -> tuple[Array, Array]:
         """On the way from a saddle the residual rises for long, so a rise only counts where rounding could cause it."""
-        rounding = self.distortion.rounding(point.plan, self.problem.epsilon)
+        rounding = self.distortion.rounding(point.plan.sum(), self.problem.epsilon)
         gains = accepted & ((point.residual < 0.9 * state.least) | (point.residual > 30 * (state.tightest + rounding)))
         return jnp.where(gains, point.residual, state.least), jnp.where(gains, 0, state.idle + 1)
 

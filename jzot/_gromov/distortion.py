@@ -68,9 +68,9 @@ class Distortion(NamedTuple):
     def differentiable_gradient(self, plan: Array) -> Array:
         return self.weight * (self._half(plan, False) + self._half(plan, True))
 
-    def rounding(self, plan: Array, epsilon: Array) -> Array:
-        """That of H T, in epsilons. No residual can be much less."""
-        return (jnp.finfo(plan.dtype).eps * self.size * plan.sum() / epsilon).astype(plan.dtype)
+    def rounding(self, mass: Array, epsilon: Array) -> Array:
+        """That of H T for a plan of this mass, in epsilons. No residual can be much less."""
+        return (jnp.finfo(self.size.dtype).eps * self.size * mass / epsilon).astype(self.size.dtype)
 
     def noise(self) -> Array:
         """Of size 1, and with no symmetry. At rank one it would mix a ring's rotation and reflection evenly."""

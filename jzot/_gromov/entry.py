@@ -44,7 +44,7 @@ def gromov_wasserstein(
 ) -> Solution:
     """Match two sides that lie in different spaces, by the costs within each.
 
-    Finds a plan T that is a local minimum of the problem's objective plus::
+    Descends to a plan T that is stationary for the problem's objective plus::
 
         weight * sum((source_cost[i, k] - target_cost[j, l]) ** 2 * T[i, j] * T[k, l])
 
@@ -57,8 +57,8 @@ def gromov_wasserstein(
             finite, and need not be symmetric.
         target_cost: The (n, n) costs among the targets, likewise.
         weight: A scalar, 0 or more.
-        init: A plan to start from, of any form. By default the product of the masses on the allowed pairs, with a
-            little noise to break any symmetry.
+        init: A plan to start from, of any form. By default the product of the masses on the allowed pairs. The
+            optimum is local, and depends on it.
         tol: The bound on `solution.residual`. By default that of `solve`; or, if the quadratic term's rounding over
             epsilon is more, that, up to 1e-3 in float32 and 1e-7 in float64.
         max_iter: The most rounds to spend. Each is one `solve` and two matrix products, or four without symmetry.
@@ -107,9 +107,11 @@ def _read_weight(weight: Any) -> Any:
 
 
 def _read_start(problem: Problem, init: Any) -> Plan:
-    plan = read_plan(align_pairs(problem, "init", init), "init")
-    if plan.shape != problem.shape:
-        raise ValueError(f"init has shape {plan.shape}, but it must be a plan, of shape {problem.shape}.")
+    if isinstance(init, Solution):
+        raise TypeError("init must be a plan, not a whole Solution. Pass its `.plan`.")
+    init = init if hasattr(init, "shape") else arrays.numbers("init", init)
+    if len(init.shape) != 2 or (plan := read_plan(align_pairs(problem, "init", init), "init")).shape != problem.shape:
+        raise ValueError(f"init has shape {init.shape}, but it must be a plan, of shape {problem.shape}.")
     if (known := concrete(plan)) is not None:
         check_masses(known, "init")
     return plan
@@ -124,9 +126,9 @@ def _match(costs: tuple[Within, Within], problem: Problem, *options: Any, progre
         fixed, quadratic, init, tol = lax.stop_gradient((problem, (costs, weight), init, tol))
         distortion, usual = Distortion.of(fixed, *quadratic), arrays.default_tolerance(dtype)
         start = _first_plan(fixed, distortion.support, init).astype(dtype)
-        reachable = jnp.clip(2 * distortion.rounding(start, fixed.epsilon), usual, 100 * usual)
+        reachable = jnp.clip(2 * distortion.rounding(fixed.source.sum(), fixed.epsilon), usual, 100 * usual)
         tol = reachable if tol is None else tol.astype(dtype)
-        end = Rounds(fixed, distortion, tol, max_iter, init is None, progress.value).run(start)
+        end = Rounds(fixed, distortion, tol, max_iter, progress.value).run(start, is_given=init is not None)
         solution, _ = stationary(problem, (costs, weight), end, tol)
         spent = inner(distortion.support.only(stored_values(problem.cost)), stored_values(solution.plan))
         return dataclasses.replace(solution, transport_cost=spent), tol
@@ -156,6 +158,10 @@ def _speak_up(problem: Problem, solution: Solution, tol: Array, max_iter: Array)
         )
     if status == Status.MAX_ITER and solution.iterations >= max_iter:
         advice = "The rounds ran out. Raise max_iter, go on from init=solution.plan, or raise epsilon."
+    elif status == Status.STALLED:
+        advice = (
+            "Epsilon may be too small beside the squares of the inner costs: raise it, or scale them down. " + advice
+        )
     elif status == Status.MAX_ITER:
         advice = "A solve ran out of sweeps. Raise epsilon, or ask jzot.diagnose(problem) whether any plan exists."
     arrays.warn(

@@ -40,7 +40,7 @@ def _stationary_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
 
     # This solve starts at its answer, so only the guard on the masses needs Newton's method.
     light: Any = {} if is_joint(problem) or moves_masses(tangents[0]) else {"method": "anderson", "max_iter": 1000}
-    solved = functools.partial(solve_with, init=end.init, tol=2 * end.tol, autodiff="forward", **light)
+    solved: Any = functools.partial(solve_with, init=end.init, tol=2 * end.tol, autodiff="forward", **light)
     values, changes, problem_at = moving(problem, tangents[0])
     _, respond = jax.linearize(lambda at, added: solved(problem_at(at), added), values, added)
 

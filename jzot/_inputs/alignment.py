@@ -68,7 +68,11 @@ class Alignment:
         """An argument with one entry for every two sources, or every two targets."""
         if not (table := Table.of(name, value)):
             return value
-        return self._along(name, table, {-2: side, -1: side} if len(table.dimensions) > 1 else {})
+        if table.values.ndim != 2 or table.values.shape[0] != table.values.shape[1]:
+            return table.values
+        rows, columns = table.dimensions  # an axis without labels is in the order of the other
+        table = table._replace(dimensions=(rows.joined(columns), columns.joined(rows)))
+        return self._along(name, table, {-2: side, -1: side})
 
     def cost(self, table: Table) -> Numbers:
         """An upright cost. Where it shares no label with an earlier problem, its own take over."""

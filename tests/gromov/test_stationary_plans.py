@@ -1,5 +1,6 @@
 """What `gromov_wasserstein` returns."""
 
+import itertools
 import re
 
 import jax
@@ -54,6 +55,14 @@ def test_the_plan_is_stationary_and_the_fields_describe_it(kind, gammas):
         close(solution.objective, objective(problem, solution.plan, *costs, weight=weight), 1e-10)
         close(solution.transport_cost, np.vdot(problem.cost, solution.plan), 1e-14)
         close((solution.source_marginal, solution.target_marginal), (solution.plan.sum(1), solution.plan.sum(0)), 1e-12)
+
+
+@pytest.mark.parametrize("kind", ["euclidean", "graphs", "one asymmetric", "asymmetric"])
+def test_plans_that_are_nearly_permutations(kind):
+    """They barely move from round to round, so the error of a solve can pass for the move."""
+    for seed, gammas in itertools.product(range(4), [(inf, inf), (1e5, inf), (1, 1)]):
+        problem, costs = problem_of(seed, 0.01, *gammas, epsilon=5e-4), inner_costs(kind, seed)
+        assert unsettled(problem, gromov_wasserstein(problem, *costs), *costs) < 2e-9
 
 
 @quietly
@@ -136,7 +145,7 @@ def with_entry(array, value):
         ({"weight": -1}, ValueError, "weight must be finite and not negative, but weight is -1"),
         ({"weight": nan}, ValueError, "weight is nan"),
         ({"weight": [1, 2]}, ValueError, "weight has shape (2,)"),
-        ({"init": np.ones(N)}, ValueError, "init has shape (10,)"),
+        ({"init": np.ones(N)}, ValueError, "init has shape (10,), but it must be a plan"),
         ({"init": np.ones((N, M))}, ValueError, "init has shape (10, 12), but it must be a plan"),
         ({"init": -np.eye(M, N)}, ValueError, "init[0, 0] is -1"),
         ({"tol": -1}, ValueError, "tol must be 0 or more"),
@@ -155,6 +164,7 @@ def test_labels_align_both_axes_of_the_inner_costs():
     expected = gromov_wasserstein(problem, source, target).plan
     close(gromov_wasserstein(labelled, table.iloc[order, ::-1], target).plan, expected, 1e-14)
     close(gromov_wasserstein(problem, table.iloc[:, order], target).plan, expected, 1e-14)
+    close(gromov_wasserstein(labelled, pd.DataFrame(source[::-1, ::-1], names[::-1]), target).plan, expected, 1e-14)
     with pytest.raises(ValueError, match=re.escape("source_cost['cell 1', 'cell 3'] is nan")):
         gromov_wasserstein(labelled, with_entry(source, nan), target)
     with pytest.raises(ValueError, match="source_cost has the sources in another order"):
@@ -197,6 +207,15 @@ def test_init_chooses_the_optimum_and_resumes():
     again = gromov_wasserstein(problem, *costs, init=backward.plan)
     assert again.iterations <= 1 < backward.iterations
     close(again.plan, backward.plan, 1e-9)
+    assert gromov_wasserstein(problem, *costs, init=1e6 * backward.plan).residual <= 1e-9
+
+
+@pytest.mark.slow
+def test_its_potentials_do_not_pass_for_those_of_the_problem():
+    solution = gromov_wasserstein(problem := problem_of(fused=0.1), *COSTS)
+    with pytest.raises(ValueError, match="gromov_wasserstein"):
+        jzot.extend(problem, solution, problem.cost)
+    assert np.isnan(jax.jit(jzot.extend)(problem, solution, problem.cost)).all()
 
 
 @pytest.mark.slow
@@ -205,7 +224,7 @@ def test_all_limits_hold_at_once():
     totals = [Total(np.arange(N) % 2, capacity=[0.4, inf]), Total(0, weights=rng.normal(size=(M, N)), exactly=0)]
     limits = {"capacity": 0.13, "floor": 0.07, "source_floor": 0.07, "pair_capacity": 0.04, "pair_floor": 1e-4}
     pairs = {"allowed": rng.random((M, N)) < 0.8, "prior": rng.random((M, N)) + 0.5}
-    problem = problem_of(0, 0.05, 1, 30, totals=totals, **limits, **pairs)
+    problem = problem_of(0, 0.05, 1, 30, epsilon=0.04, totals=totals, **limits, **pairs)
     solution = gromov_wasserstein(problem, *costs)
     plan, value = convex_solution(linearised(problem, solution, *costs))
     close(solution.plan, plan, 1e-6)
