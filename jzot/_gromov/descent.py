@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jzot._gromov.distortion import Distortion
-from jzot._gromov.linearised import Linearised, descends, linearise, solve_with
+from jzot._gromov.linearised import Linearised, descends, is_inert, linearise, solve_with
 from jzot._gromov.stride import Stride
 from jzot._problem import Problem
 from jzot._solution import Status
@@ -85,7 +85,8 @@ class Rounds:
 
         solved = new.solution.status
         failed = (solved == Status.INFEASIBLE) | (solved == Status.MAX_ITER)
-        accepted = running & (first | spent | failed | descends(self.problem, old, new))
+        falls = descends(self.problem, old, new) | ((mixed == 0) & is_inert(old, new))
+        accepted = running & (first | spent | failed | falls)
         point = choose(accepted, new, old)
         after = Descent(
             point,

@@ -76,6 +76,15 @@ def descends(problem: Problem, old: Linearised, new: Linearised) -> Array:
     return ((taken <= problem.epsilon * margin) | unclear) & jnp.isfinite(new.solution.objective)
 
 
+def is_inert(old: Linearised, new: Linearised) -> Array:
+    """Whether the gradient has barely answered the step, as where the plan is nearly a permutation.
+
+    Such a step cannot have overshot. What it seems to tell of the curvature is the solves' error.
+    """
+    step = new.added - old.added
+    return inner(new.plan, abs(step + new.gap - old.gap)) < 0.01 * inner(new.plan, abs(step))
+
+
 def penalties(problem: Problem) -> list[Array | float]:
     """The gammas of both sides, and 0 where they are exact. Above 1e3, one would only magnify a solve's error."""
     gammas = problem.source_gamma, problem.gamma

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jzot._gromov.conjugate import History, mix, no_history, remembered
-from jzot._gromov.linearised import Linearised
+from jzot._gromov.linearised import Linearised, is_inert
 from jzot._gromov.support import inner, ratio
 
 _MIX_BELOW = 0.1  # a residual. Above it the steps choose among the local optima, and are left plain
@@ -40,14 +40,16 @@ class Stride(NamedTuple):
         cost, gap, plan = new.added - old.added, new.gap - old.gap, new.plan - old.plan
         # A long mix that failed still tells the curvature, which along a flat valley is slow to learn again.
         telling = accepted | ((mixed > 3 * old.residual) & jnp.isfinite(new.solution.objective))
-        history = remembered(self.history, cost, gap, plan, telling & (count >= 0), count)
+        inert = is_inert(old, new)
+        history = remembered(self.history, cost, gap, plan, telling & ~inert & (count >= 0), count)
 
         # A whole step is kept until it overshoots by half, so that a concave term follows the plain iteration's path.
         best = ratio(-inner(cost, plan), inner(gap, plan))
         heeded = (count >= 0) & (best > 0) & (best < jnp.where(self.length < 1, 1, 2 / 3))
         length = jnp.minimum(1.1 * self.length, jnp.where(heeded, best, 1))
+        length = jnp.where(accepted, length, jnp.where(mixed > 0, self.length, self.length / 2))
         return Stride(
             history,
-            jnp.where(accepted, length, jnp.where(mixed > 0, self.length, self.length / 2)),
+            jnp.where(inert, (4 * self.length).clip(max=1), length),
             jnp.where(accepted, (1.5 * self.reach).clip(max=_LONGEST_MIX), jnp.where(mixed > 0, mixed / 2, self.reach)),
         )

@@ -60,7 +60,7 @@ def test_the_plan_is_stationary_and_the_fields_describe_it(kind, gammas):
 @pytest.mark.parametrize("kind", ["euclidean", "graphs", "one asymmetric", "asymmetric"])
 def test_plans_that_are_nearly_permutations(kind):
     """They barely move from round to round, so the error of a solve can pass for the move."""
-    for seed, gammas in itertools.product(range(4), [(inf, inf), (1e5, inf), (1, 1)]):
+    for seed, gammas in itertools.product(range(11, 18), [(inf, inf), (1e5, inf), (1, 1)]):
         problem, costs = problem_of(seed, 0.01, *gammas, epsilon=5e-4), inner_costs(kind, seed)
         assert unsettled(problem, gromov_wasserstein(problem, *costs), *costs) < 2e-9
 
