@@ -17,7 +17,7 @@ _DEPTH, _MOST_STEPS = 4, 1000
 Linear = Callable[[Array], Array]
 
 
-class Iterate(NamedTuple):
+class Approximation(NamedTuple):
     solution: Array
     residual: Array
     error: Array  # the residual's norm
@@ -33,10 +33,10 @@ def orthomin(matrix: Linear, metric: Linear, rhs: Array, tol: Array) -> Array:
     def norm(vector: Array) -> Array:
         return jnp.sqrt(inner(vector, metric(vector)))
 
-    def running(state: Iterate) -> Array:
+    def running(state: Approximation) -> Array:
         return (state.error > tol) & (state.gain * tol < 0.1) & (state.steps < _MOST_STEPS)
 
-    def step(state: Iterate) -> Iterate:
+    def step(state: Approximation) -> Approximation:
         direction = ratio(state.residual, state.error) * active(running(state))
         image = matrix(direction)
         weighed = metric(image)
@@ -47,10 +47,12 @@ def orthomin(matrix: Linear, metric: Linear, rhs: Array, tol: Array) -> Array:
         part = inner(state.residual, metric(image))
         residual, gain = state.residual - part * image, jnp.maximum(state.gain, norm(direction))
         kept = (*state.directions[1:], direction), (*state.images[1:], image)
-        return Iterate(state.solution + part * direction, residual, norm(residual), *kept, gain, state.steps + 1)
+        return Approximation(state.solution + part * direction, residual, norm(residual), *kept, gain, state.steps + 1)
 
     # Squares must stay in range, whatever the size of the right side.
     size = (largest := abs(rhs).max()) * norm(ratio(rhs, largest))
     rhs, zeros = ratio(rhs, size), (jnp.zeros_like(rhs),) * _DEPTH
-    end = repeat(running, step, Iterate(zeros[0], rhs, norm(rhs), zeros, zeros, jnp.zeros_like(size), jnp.int32(0)))
+    end = repeat(
+        running, step, Approximation(zeros[0], rhs, norm(rhs), zeros, zeros, jnp.zeros_like(size), jnp.int32(0))
+    )
     return size * end.solution * nan_if(~((end.error <= tol) & (end.gain * tol < 0.1)), rhs.dtype)

@@ -141,6 +141,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_a_few_sweeps_meet_tol_on_every_pair(case, sampling):
     problem = CASES[case]()
