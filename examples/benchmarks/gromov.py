@@ -28,6 +28,7 @@ import jzot
 EPSILON, TOL, NEIGHBOURS, MOST_ROUNDS = 1e-3, 1e-6, 110, 400
 # Sinkhorn's iterations in each round, and their momentum. The first is the fastest on the cells.
 SETTINGS = [(20, 1.5), *itertools.product((10, 15, 20, 30, 50), (1.0, 1.3, 1.7))]
+LOSSES = {"the objective": lambda solution: solution.objective, "the plan": lambda solution: solution.plan.trace()}
 
 
 def snare_cells(folder):
@@ -115,11 +116,11 @@ def main():
     assays = generated_cells(options.generated) if options.generated else snare_cells(folder)
     costs, problem = [hops(assay) for assay in assays], problem_of(len(assays[0]))
 
-    def ours():
+    def ours(*costs):
         return jzot.gromov_wasserstein(problem, *costs, tol=TOL)
 
-    first, solution = timed(ours)
-    warm = fastest({"jzot": ours}, seconds=0.1)["jzot"]
+    first, solution = timed(lambda: ours(*costs))
+    warm = fastest({"jzot": lambda: ours(*costs)}, seconds=0.1)["jzot"]
     header("Solver", "Time", "Over jzot's", "A further round moves", "FOSCTTM")
 
     def report(seconds, plan, name):
@@ -129,6 +130,10 @@ def main():
 
     report(warm, solution.plan, f"jzot, {solution.iterations} rounds")
     report(first, solution.plan, "jzot's first call")
+    for name, loss in LOSSES.items():
+        gradient = jax.jit(jax.grad(lambda *costs, loss=loss: loss(ours(*costs)), (0, 1)))
+        seconds = min(timed(functools.partial(gradient, *costs))[0] for _ in range(3))
+        row(f"jzot, with a gradient of {name} in both costs", duration(seconds), f"{seconds / warm:.1f}", "", "")
     report(*timed(lambda: ot.gromov.entropic_gromov_wasserstein(*costs, epsilon=EPSILON)), "POT, by default")
     if best := tuned_ott(SETTINGS if options.retune else SETTINGS[:1], costs):
         report(*best)
