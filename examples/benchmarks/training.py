@@ -60,9 +60,10 @@ def compare_divergences(points, shares, seconds):
                 run = functools.partial(compiled, jnp.asarray(x), jnp.asarray(y), tol)
                 time, ((value, converged), gradient) = timed(run)
                 first.setdefault(name, time)
-                if error((value, gradient), reference) <= ACCURACY:
+                if (distance := error((value, gradient), reference)) <= ACCURACY:
                     runs[name], times[name] = run, timed(run)[0]
-                if name in runs or not converged:
+                # No tolerance mends a kernel that underflows, and OTT-JAX can take minutes over that gradient.
+                if name in runs or not converged or np.isnan(distance):
                     break
         # Runs of many seconds need no repeating.
         times |= fastest({name: run for name, run in runs.items() if times[name] < 2}, seconds)
