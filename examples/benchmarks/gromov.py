@@ -27,7 +27,7 @@ import jzot
 
 EPSILON, TOL, NEIGHBOURS, MOST_ROUNDS = 1e-3, 1e-6, 110, 400
 # Sinkhorn's iterations in each round, and their momentum. The first is the fastest on the cells.
-SETTINGS = [(20, 1.5), *itertools.product((10, 15, 20, 30, 50), (1.0, 1.3, 1.7))]
+SETTINGS = list(dict.fromkeys([(20, 1.7), *itertools.product((10, 15, 20, 30, 50), (1.0, 1.5, 1.7, 1.8, 1.9))]))
 LOSSES = {"the objective": lambda solution: solution.objective, "the plan": lambda solution: solution.plan.trace()}
 
 
