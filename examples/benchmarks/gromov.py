@@ -132,7 +132,7 @@ def main():
     report(first, solution.plan, "jzot's first call")
     for name, loss in LOSSES.items():
         gradient = jax.jit(jax.grad(lambda *costs, loss=loss: loss(ours(*costs)), (0, 1)))
-        seconds = min(timed(functools.partial(gradient, *costs))[0] for _ in range(3))
+        seconds = fastest({name: functools.partial(gradient, *costs)}, seconds=0.1)[name]
         row(f"jzot, with a gradient of {name} in both costs", duration(seconds), f"{seconds / warm:.1f}", "", "")
     report(*timed(lambda: ot.gromov.entropic_gromov_wasserstein(*costs, epsilon=EPSILON)), "POT, by default")
     if best := tuned_ott(SETTINGS if options.retune else SETTINGS[:1], costs):
