@@ -70,7 +70,7 @@ def gromov_wasserstein(
         cost, so `converged` says that the plan is stationary.
 
     >>> line, shuffled = [[0, 1, 3], [1, 0, 2], [3, 2, 0]], [[0, 3, 2], [3, 0, 1], [2, 1, 0]]
-    >>> problem = Problem(np.zeros((3, 3)), [1, 1, 1], [1, 1, 1], epsilon=1, gamma=np.inf)
+    >>> problem = Problem(jnp.zeros((3, 3)), [1, 1, 1], [1, 1, 1], epsilon=1, gamma=jnp.inf)
     >>> gromov_wasserstein(problem, line, shuffled).plan.argmax(axis=1).tolist()
     [1, 2, 0]
     """
