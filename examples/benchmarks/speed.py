@@ -18,12 +18,12 @@ import jzot
 ACCURACY, GRADIENT_ACCURACY = 1e-6, 1e-4
 # The winners of the full race, which takes long on these workloads. `--retune` runs it again.
 WINNERS = {
-    "london": "OTT log, normalised",
+    "london": "OTT log, adaptive from 200",
     "firm": "POT translation-invariant, normalised",
     "square": "POT translation-invariant",
-    "sharp": "OTT log, adaptive from 200",
+    "sharp": "OTT log, adaptive from 30",
     "razor": "OTT log, adaptive from 30",
-    "band": "OTT kernel, adaptive from 200, normalised",
+    "band": "OTT log, adaptive from 200",
     "gradient": "OTT log, momentum 1.8",
 }
 
