@@ -15,7 +15,7 @@ from jzot._total import Total
 from jzot._training import Divergence, cost_scale, divergence, sample, squared_distance
 from jzot._updates import CState, DState, c_init, c_update, d_init, d_update
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CState",
