@@ -88,6 +88,8 @@ class Solution:
         totals: For each `Total` of the problem, the sums of its groups.
         total_potentials: For each, the h whose `weights * h[groups]` adds to f + g. It is the objective's slope in the
             bound: negative where a capacity binds, positive where a floor does, and 0 where neither does.
+        distortion: The quadratic term of `gromov_wasserstein` without its weight, which POT calls the distance. It is
+            0 from `solve`.
     """
 
     plan: Plan
@@ -103,9 +105,14 @@ class Solution:
     residual: Array
     totals: tuple[Array, ...] = ()
     total_potentials: tuple[Array, ...] = ()
+    distortion: Array = dataclasses.field(kw_only=True)
+    # Whether the potentials are those of a cost that has the gradient of a quadratic term added.
+    _linearised: bool = dataclasses.field(default=False, kw_only=True, metadata={"static": True})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
+        if "distortion" not in state:
+            vars(self)["distortion"] = 0 * state["residual"]
         if recognise := getattr(self.plan, "recognise", None):
             recognise((self.source_marginal, self.target_marginal))
 

@@ -35,6 +35,7 @@ from jzot._solver.methods.framed import refuse_pair_capacity, refuse_totals
 from jzot._solver.methods.paper import Algorithm
 from jzot._solver.optimum import Optimum
 from jzot._solver.verdict.stopping import Goal
+from jzot._tools.cotangents import sparing_zeros
 from jzot._tools.progress import Listener, Progress, check_progress, reporter
 from jzot._tools.pytrees import altered, concrete, is_traced
 from jzot._tools.sharding import with_automatic_axes
@@ -225,7 +226,11 @@ def _solve(
         state = state._replace(frame=state.frame.opened(verdict.status == Status.INVALID_INPUT))
         optimum = Optimum.of(driver.dual(method, state, kernel), state.point, verdict)
         footing = Footing.rough(optimum, tol)
-        return assemble(state.frame.around(setup, kernel), footing, state.iterations, autodiff, guards)
+
+        def results(setup: Setup) -> Solution:
+            return assemble(state.frame.around(setup, kernel), footing, state.iterations, autodiff, guards)
+
+        return sparing_zeros(results, setup, member=verdict.status)
 
     return with_automatic_axes(compute, problem.cost, solution_shardings(problem))(problem, init, tol, max_iter)
 
@@ -233,7 +238,7 @@ def _solve(
 def solution_shardings(problem: Problem) -> Callable[[Any, Any], Solution]:
     def shardings(by_rows: Any, replicated: Any) -> Solution:
         plan, sources = plan_shardings(problem, by_rows, replicated)
-        others = {field.name: replicated for field in dataclasses.fields(Solution)}
+        others = {field.name: replicated for field in dataclasses.fields(Solution) if not field.metadata}
         return Solution(**others | {"plan": plan, "source_marginal": sources, "source_potential": sources})
 
     return shardings

@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jzot._answers.logarithm import log_plan
-from jzot._answers.potentials import check_potentials, group_factors, potentials_of, term_of
+from jzot._answers.levels.settlement import OPEN_LEVEL, settle
+from jzot._answers.potentials import Potentials, check_potentials, refuse_potentials
+from jzot._answers.prices import Prices, target_prices
 from jzot._arguments.labels import describe, for_new_sources
-from jzot._arguments.membership import goes_by_target
 from jzot._arguments.per_pair import shape_of
 from jzot._costs import Cost, Entries, Pair, call_compiled, cost_of, without_closure
 from jzot._costs.forms import plan_shardings
@@ -23,11 +23,12 @@ from jzot._pairwise import Pairwise
 from jzot._problem import Problem
 from jzot._solution import Plan, Solution
 from jzot._tools.control import nan_if, with_value
+from jzot._tools.cotangents import sparing_zeros
 from jzot._tools.precise import exp
-from jzot._tools.pytrees import altered, concrete, is_traced
+from jzot._tools.pytrees import altered, concrete
 from jzot._tools.sharding import with_automatic_axes
-from jzot._total import Total
 
+_NONE = -(2**30)
 _MOST_ROUNDING = 0.01  # of a potential, over epsilon
 
 
@@ -42,10 +43,11 @@ def extend(
     """Where new sources would go at the solved target potentials: a plan in the form of `cost` whose rows sum to 1.
 
     Each row is in proportion to `prior * exp((target_potential - cost) / epsilon)`, so `extend(...) @ y` is the
-    entropic map. It is differentiable, and finite however far a source lies. A total counts with the targets if its
-    groups and weights are scalars or rows. Other totals, and limits on pairs, belong to the old sources alone.
+    entropic map. It is differentiable, and finite however far a source lies. A group of a total counts if it is made
+    of whole targets, with one weight for each. Other groups, and limits on pairs, belong to the old sources alone.
 
-    A source with no allowed target or a bad cost raises a `ValueError`. Under `jit` or `vmap` its row is NaN.
+    A source with no allowed target or a bad cost raises a `ValueError`, as does one whose choice the solution leaves
+    open. Under `jit` or `vmap` its row is NaN.
 
     Args:
         problem: The problem that was solved.
@@ -63,21 +65,13 @@ def extend(
         arrays.warn("The problem has a prior, but its new sources have none. Give them theirs, or pass prior=1.")
     new = without_closure(_with_new_sources(problem, cost, allowed, prior, solution.target_potential.dtype))
     problem = without_closure(problem)
-    probe = _heaviest_row(problem, solution)
-    potentials = potentials_of(problem, solution)
-    totals = zip(problem.totals or (), potentials.totals, strict=True)
-    groups = [(total, potential) for total, potential in totals if goes_by_target(total, problem.cost)]
-    plan, *faults = call_compiled(_extended, new, potentials.target, groups, probe)
+    prices = call_compiled(target_prices, problem, Potentials.of(solution), settle(problem, solution))
+    if concrete(prices.unsound):
+        refuse_potentials(problem)
+    plan, *faults = call_compiled(_extended, new, prices)
     if (flags := concrete(faults)) is not None:
         _speak_up(new, *map(arrays.on_host, flags))
     return plan
-
-
-def _heaviest_row(problem: Problem, solution: Solution) -> Plan:
-    """Its logs. If the solution is another problem's, they raise an error, or under `jit` hold a NaN."""
-    problem, solution = concrete((problem, solution)) or lax.stop_gradient((problem, solution))
-    totals = solution.source_marginal if is_traced(solution) else arrays.on_host(solution.source_marginal)
-    return log_plan(problem, solution, totals.argmax(), np.arange(problem.shape[1]))
 
 
 def _with_new_sources(problem: Problem, cost: Any, allowed: Any, prior: Any, dtype: np.dtype) -> Problem:
@@ -100,20 +94,24 @@ class Row(NamedTuple):
     total: Array
     size: Array  # of the potentials of the targets that it goes to, summed by their shares of the total
     length: Array
+    torn: Array  # whether it may go to targets whose levels are not known against each other
 
 
-def _extended(new: Problem, *others: Any) -> tuple[Any, Array, Array, Array]:
-    """The plan; which rows have none; which of those for want of digits; and which targets are open."""
+def _extended(new: Problem, prices: Prices) -> tuple[Any, Array, Array, Array, Array]:
+    """The plan; which rows have none; which of those for want of digits, or of a level; and which targets are open."""
 
-    def compute(new: Problem, potential: Array, groups: list[tuple[Total, Array]], probe: Array) -> tuple:
-        g = (potential + sum(term_of(*group_factors(*each)).ravel() for each in groups)).astype(new.dtype)
-        cost, epsilon = cost_of(new), jnp.asarray(new.epsilon, new.dtype)
-        takers, row = _measured(*lax.stop_gradient((cost, g, epsilon)))
+    def compute(new: Problem, prices: Prices) -> tuple:
+        return sparing_zeros(plan_of, new, prices, member=prices.unsound)
+
+    def plan_of(new: Problem, prices: Prices) -> tuple:
+        g, cost, epsilon = prices.potential.astype(new.dtype), cost_of(new), jnp.asarray(new.epsilon, new.dtype)
+        takers, row = _measured(*lax.stop_gradient((cost, g, epsilon)), prices.classes)
         # The potentials' rounding counts if they dwarf the costs, and if it could sway the choice among targets.
         size = jnp.minimum(abs(row.base), row.size / row.total.clip(1))
-        rounding = size * jnp.finfo(potential.dtype).eps / lax.stop_gradient(epsilon)
+        rounding = size * jnp.finfo(prices.potential.dtype).eps / lax.stop_gradient(epsilon)
         blurred = rounding > jnp.where(row.total > 1.01, _MOST_ROUNDING, 1)
-        faulty = ~((row.total > 0) & (row.total < jnp.inf)) | ~cost.well_formed() | blurred | jnp.isnan(probe).any()
+        faulty = ~((row.total > 0) & (row.total < jnp.inf)) | ~cost.well_formed() | blurred | row.torn
+        faulty |= prices.unsound
         # A sparse row without pairs cannot hold a NaN, so the others do.
         void = nan_if(faulty | (row.length == 0).any(), cost.dtype) - 1
 
@@ -124,15 +122,15 @@ def _extended(new: Problem, *others: Any) -> tuple[Any, Array, Array, Array]:
             return Entries(Partial(_share, epsilon), (row.base, row.peak, scale, void), reached)
 
         total = with_value(cost.row_sum(shares(jnp.ones_like(void), jnp.zeros_like(void))), row.total)
-        return cost.matrix(shares(1 / jnp.where(faulty, 1, total), void)), faulty, blurred, g != -jnp.inf
+        return cost.matrix(shares(1 / jnp.where(faulty, 1, total), void)), faulty, blurred, row.torn, g != -jnp.inf
 
     def shardings(by_rows: Any, replicated: Any) -> tuple:
-        return plan_shardings(new, by_rows, replicated)[0], replicated, replicated, replicated
+        return plan_shardings(new, by_rows, replicated)[0], *[replicated] * 4
 
-    return with_automatic_axes(compute, new.cost, shardings)(new, *others)
+    return with_automatic_axes(compute, new.cost, shardings)(new, prices)
 
 
-def _measured(cost: Cost, potential: Array, epsilon: Array) -> tuple[Array, Row]:
+def _measured(cost: Cost, potential: Array, epsilon: Array, classes: Array | None) -> tuple[Array, Row]:
     """How many sources may go to each target, and the rows."""
 
     def visit(tile: Tile, _: None) -> tuple[Array, Row]:
@@ -143,7 +141,13 @@ def _measured(cost: Cost, potential: Array, epsilon: Array) -> tuple[Array, Row]
         peak = _or_zero(rows.max(logs, -jnp.inf))
         shares = exp(logs - rows.spread(peak))
         sums = rows.sum(shares), rows.rough_sum(shares * abs(_or_zero(g))), rows.rough_sum(jnp.ones_like(logs))
-        return tile.columns.rough_sum(plays.astype(logs.dtype)), Row(base, peak, *sums)
+        torn = jnp.zeros_like(peak, bool)
+        if classes is not None:
+            first, last = (
+                rows.max(jnp.where(plays, way * tile.columns.spread(classes), _NONE), _NONE) for way in (-1, 1)
+            )
+            torn = -first < last
+        return tile.columns.rough_sum(plays.astype(logs.dtype)), Row(base, peak, *sums, torn)
 
     return Tiling(cost, None).fold(visit)
 
@@ -164,11 +168,16 @@ def _share(epsilon: Array, pair: Pair, source: tuple, potential: Array) -> Array
     return exp(_exponent(epsilon, pair, base, potential) - peak) * scale + fault
 
 
-def _speak_up(new: Problem, faulty: np.ndarray, blurred: np.ndarray, is_open: np.ndarray) -> None:
+def _speak_up(new: Problem, faulty: np.ndarray, blurred: np.ndarray, torn: np.ndarray, is_open: np.ndarray) -> None:
     if blurred.any():
         raise ValueError(
             f"The target potentials are so large that {new.dtype} has lost their differences, as it does if gamma is "
             "huge and the totals differ. Rescale target to the total of source, lower gamma, or use float64."
+        )
+    if torn.any():
+        raise ValueError(
+            f"Where the new {describe(new, 'source', int(torn.argmax()))} would go is not determined. {OPEN_LEVEL} "
+            "If no allowed pair joins the blocks, give extend a mask that keeps each new source to one of them."
         )
     if faulty.any():
         check_values(altered(lax.stop_gradient(new), target=is_open.astype(new.dtype)))

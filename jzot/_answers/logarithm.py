@@ -1,105 +1,27 @@
-"""`log_plan`: the plan's logarithm, from the potentials."""
+"""The logarithm of a plan, entry by entry, from its potentials."""
 
 import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jzot._answers.potentials import Potentials, check_potentials, group_factors, potentials_of, term_of
-from jzot._costs import Entries, Pair, call_compiled, cost_of, without_closure
-from jzot._costs.forms import plan_shardings
-from jzot._costs.plans import as_logs, beside, check_form, inside, look_up, stores_nan
+from jzot._answers.potentials import Potentials, group_factors, term_of
+from jzot._costs import Entries, Pair, cost_of
+from jzot._costs.plans import beside
 from jzot._costs.tiles import Tiling, in_layout, reached
-from jzot._faults.checks import check_values
-from jzot._inputs import arrays
-from jzot._inputs.arrays import ArrayLike
 from jzot._problem import Problem
-from jzot._solution import Plan, Solution
+from jzot._solution import Solution
 from jzot._tools.control import nan_if, with_value
 from jzot._tools.precise import log
-from jzot._tools.pytrees import concrete, is_traced
-from jzot._tools.sharding import with_automatic_axes
 
 
-def log_plan(
-    problem: Problem, solution: Solution, rows: ArrayLike | None = None, cols: ArrayLike | None = None
-) -> Plan:
-    """The logarithm of the plan, in the plan's form. It is finite where that underflows, and so is its gradient.
-
-    It is `-inf` on forbidden pairs, and on those of a source or target without mass. Bad input raises a `ValueError`.
-    Under `jit` or `vmap` an index out of range cannot, and gives NaN.
-
-    Args:
-        problem: The problem that was solved.
-        solution: Its solution.
-        rows: Integers from 0 that broadcast with `cols`, to get an array of just those pairs.
-        cols: Their targets. With a `Pairwise` cost, no other pair is computed.
-
-    >>> problem = Problem([[0, 1], [1, 0]], [1, 1], [1, 1], epsilon=1e-3, gamma=jnp.inf)
-    >>> log_plan(problem, solve(problem), [0, 0], [0, 1]).round().tolist()
-    [0.0, -1000.0]
-    """
-    check_potentials(problem, solution)
-    check_form(problem, solution.plan)
-    pairs, problem = _read_pairs(problem, rows, cols), without_closure(problem)
-    logs, unsound = call_compiled(_logs, problem, potentials_of(problem, solution), lax.stop_gradient(solution), pairs)
-    if concrete(unsound):
-        check_values(lax.stop_gradient(problem))
-        raise ValueError(
-            "The solution's potentials do not give its plan under this problem's cost and epsilon. Pass the problem "
-            "that was solved, by solve: the potentials of gromov_wasserstein belong to another cost. If this is it, "
-            f"{problem.dtype} has lost their digits: lower gamma, take any large offset off the cost, or use float64."
-        )
-    return logs
-
-
-def _read_pairs(problem: Problem, rows: Any, cols: Any) -> tuple[Any, Any] | None:
-    if rows is None and cols is None:
-        return None
-    if rows is None or cols is None:
-        raise TypeError("log_plan takes both rows and cols, or neither. For whole rows, give rows[:, None], arange(n).")
-    rows, cols = _read_index("rows", rows, problem.shape[0]), _read_index("cols", cols, problem.shape[1])
-    try:
-        np.broadcast_shapes(rows.shape, cols.shape)
-    except ValueError:
-        raise ValueError(f"rows and cols must broadcast, but have the shapes {rows.shape} and {cols.shape}.") from None
-    return rows, cols
-
-
-def _read_index(name: str, value: Any, size: int) -> arrays.Numbers:
-    if any(isinstance(leaf, str) for leaf in jax.tree.leaves(value)):
-        raise TypeError(f"{name} must hold positions from 0, not labels. An index of pandas has get_indexer for that.")
-    index = arrays.indices(name, arrays.numbers(name, value))
-    if not is_traced(index):
-        known = arrays.on_host(index)
-        arrays.refuse(name, known, (known < 0) | (known >= size), f"is out of range: it must lie in 0 to {size - 1}")
-    return index
-
-
-def _logs(problem: Problem, potentials: Potentials, solution: Solution, pairs: Any) -> tuple[Any, Array]:
-    """Those of the pairs, or of all; and whether any is NaN."""
-
-    def compute(problem: Problem, potentials: Potentials, solution: Solution, pairs: Any) -> tuple[Any, Array]:
-        if pairs is None:
-            logs = as_logs(_matrix(problem, potentials, solution, whole=True))
-            return logs, stores_nan(logs)
-        rows, columns = jnp.broadcast_arrays(*pairs)
-        astray = ~inside(problem.shape, rows, columns)
-        rows, columns = (jnp.where(astray, 0, index).ravel() for index in (rows, columns))
-        found = look_up(_matrix(problem, potentials, solution, whole=False), rows, columns, -np.inf)
-        return jnp.where(astray, nan_if(astray, found.dtype), found.reshape(astray.shape)), stores_nan(found)
-
-    def shardings(by_rows: Any, replicated: Any) -> Any:
-        return replicated if pairs is not None else (plan_shardings(problem, by_rows, replicated)[0], replicated)
-
-    return with_automatic_axes(compute, problem.cost, shardings)(problem, potentials, solution, pairs)
-
-
-def _matrix(problem: Problem, potentials: Potentials, solution: Solution, whole: bool) -> Any:
+def log_matrix(
+    problem: Problem, potentials: Potentials, solution: Solution, level: Array | None = None, whole: bool = True
+) -> Any:
+    """In the plan's form, with the `level` of each source and target. If not `whole`, it is only for looking up."""
     cost = cost_of(problem)
     f, g, epsilon = (jnp.asarray(each, cost.dtype) for each in (potentials.source, potentials.target, problem.epsilon))
     # A point without an allowed pair may have no derivative. Finding those takes a pass, which a few pairs are spared.
@@ -109,7 +31,19 @@ def _matrix(problem: Problem, potentials: Potentials, solution: Solution, whole:
     extras = jax.tree.map(lambda array: in_layout(cost, array.astype(cost.dtype)), (problem.pair_floor, groups))
     cost, masses = beside(cost, solution.plan)
     entry = Partial(_log_entry, epsilon, solution.converged, masses.function)
-    return Tiling(cost, None).matrix(Entries(entry, (f, masses.sources), (g, masses.targets)), extras)
+    level = jnp.zeros(len(f) + len(g) + 1, cost.dtype) if level is None else level
+    totals = solution.source_marginal.astype(cost.dtype)
+    ceiling = 1 + log(totals.clip(jnp.finfo(cost.dtype).eps ** 2 * totals.max() + jnp.finfo(cost.dtype).tiny ** 0.5))
+    sources, targets = ((f, masses.sources), level[: len(f)], ceiling), ((g, masses.targets), level[len(f) : -1])
+    return Tiling(cost, None).matrix(Entries(Partial(_levelled_entry, entry), sources, targets), extras)
+
+
+def _levelled_entry(entry: Partial, pair: Pair, source: tuple, target: tuple, extras: tuple) -> Array:
+    """Pickled pairwise results name this. More than a row's whole mass means that the potentials are another cost's."""
+    logs, shift = entry(pair, source[0], target[0], extras), source[1] - target[1]
+    # Within a block, the rounding of its level must not spoil the digits of the plan.
+    shift = with_value(shift, jnp.where(abs(shift) > 8 * jnp.finfo(logs.dtype).eps * abs(source[1]), shift, 0))
+    return jnp.where(logs == -jnp.inf, -jnp.inf, logs + shift) + (nan_if(logs > source[2], logs.dtype) - 1)
 
 
 def _log_entry(

@@ -15,6 +15,7 @@ from jzot._costs.tiles import Line
 from jzot._inputs import arrays
 from jzot._sparse import Sparse
 from jzot._tools.control import nan_if, with_value
+from jzot._tools.cotangents import sparing_zeros
 from jzot._tools.sharding import varying_like, with_automatic_axes
 
 _MOST_ROUNDS = 32  # beyond which a sort is quicker
@@ -29,7 +30,8 @@ def largest(plan: Plan, k: int) -> tuple[Array, Array, Array]:
         faulty = masses[:, :1] == jnp.inf
         columns = jnp.where((masses > 0) & ~faulty, columns, -1)
         # Only a derivative looks these pairs up again.
-        again = look_up(plan, jnp.arange(len(masses), dtype=columns.dtype).repeat(k), columns.clip(0).ravel(), 0)
+        pairs = jnp.arange(len(masses), dtype=columns.dtype).repeat(k), columns.clip(0).ravel()
+        again = sparing_zeros(lambda plan: look_up(plan, *pairs, 0), plan, member=faulty.any())
         masses = with_value(again.reshape(masses.shape).astype(masses.dtype), masses)
         return jnp.where(columns < 0, nan_if(faulty, masses.dtype) - 1, masses), columns, ~faulty.any()
 

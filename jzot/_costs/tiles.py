@@ -12,9 +12,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jzot._costs.dense_cost import evaluate
 from jzot._costs.interface import Cost, Entries, Pair
 from jzot._costs.pairwise_cost import PairwiseCost
 from jzot._costs.sparse_cost import LONGEST_PLAIN_SUM, Axis, SparseCost
+from jzot._costs.stored import stored_values
 
 
 class Line(NamedTuple):
@@ -105,8 +107,18 @@ class Tiling(NamedTuple):
             return self._replace(kept=(*(self.kept or ()), (compute, per_row)))
         return self._replace(kept=compute(self._whole(), per_row))
 
-    def fold(self, visit: Visit, per_row: Any = None) -> tuple[Any, Any]:
-        """`term, outputs = visit(tile, per_row)` for each tile: the sum of the terms, and the outputs of all rows."""
+    def holding(self, matrix: Any) -> "Tiling":
+        """With the entries of a matrix in the plan's form as what each tile has `kept`."""
+        if not isinstance(self.cost, PairwiseCost):
+            return self._replace(kept=stored_values(matrix))
+
+        def compute(tile: Tile, sources: Any) -> Array:
+            return evaluate(matrix.entries._replace(sources=sources), tile.pair)
+
+        return self._replace(cost=matrix.cost).keeping(compute, matrix.entries.sources)
+
+    def fold(self, visit: Visit, per_row: Any = None, largest: bool = False) -> tuple[Any, Any]:
+        """`term, outputs = visit(tile, per_row)` for each tile: the terms' sum or `largest`, and all rows' outputs."""
         if not isinstance(self.cost, PairwiseCost):
             return visit(self._whole(), per_row)
         (down, across), steps = _split(self.extras), self.kept or ()
@@ -118,7 +130,7 @@ class Tiling(NamedTuple):
                 tile = tile._replace(kept=compute(tile, needed))
             return visit(tile, per_row)
 
-        return self.cost.fold(Entries(_itself), in_block, (down, [needed for _, needed in steps], per_row))
+        return self.cost.fold(Entries(_itself), in_block, (down, [needed for _, needed in steps], per_row), largest)
 
     def matrix(self, entries: Any, extras: Any) -> Any:
         """In the form of a plan. The function takes these arrays over the pairs as its last argument."""

@@ -68,6 +68,7 @@ def assemble(setup: Setup, footing: Footing, iterations: Array, autodiff: str, g
         converged=status == Status.CONVERGED,
         iterations=iterations,
         residual=void * optimum.point.residual,
+        distortion=0 * void,
     )
 
 

@@ -18,7 +18,8 @@ from jzot._derivatives.implicit import Footing, Motion, in_cost_units, level_of,
 from jzot._derivatives.polishing import polish
 from jzot._solver.dual.rows import Shift
 from jzot._solver.dual.setup import Setup
-from jzot._tools.control import batched_like, nan_if
+from jzot._tools.control import nan_if
+from jzot._tools.cotangents import with_transpose
 
 
 class Guards(NamedTuple):
@@ -28,28 +29,21 @@ class Guards(NamedTuple):
     of_potentials: bool
 
 
+@jax.custom_jvp
 def guarded_masses(setup: Setup, footing: Footing) -> tuple[Setup, Setup, Footing]:
     """The setup, a copy for the objective, and the footing.
 
     They are as given, unless a mass, a weight or a limit is being differentiated.
     """
-    amounts = setup.source, setup.target, setup.cost.capacity
-    source, target, capacity = batched_like(amounts, footing.optimum.verdict.status)
-    cost = dataclasses.replace(setup.cost, capacity=capacity)  # type: ignore[type-var]
-    return _guarded_masses(dataclasses.replace(setup, cost=cost, source=source, target=target), footing)
-
-
-@jax.custom_jvp
-def _guarded_masses(setup: Setup, footing: Footing) -> tuple[Setup, Setup, Footing]:
     return setup, setup, footing
 
 
-@functools.partial(_guarded_masses.defjvp, symbolic_zeros=True)
+@functools.partial(guarded_masses.defjvp, symbolic_zeros=True)
 def _guarded_masses_jvp(primals: tuple[Setup, Footing], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
     (setup, footing), (change, still) = primals, tangents
     amounts = change.source, change.target, change.cost.capacity
     if all(type(leaf) is SymbolicZero for leaf in jax.tree.leaves(amounts)):
-        return _guarded_masses(setup, footing), (change, change, still)
+        return guarded_masses(setup, footing), (change, change, still)
     footing = polish(setup, footing)
 
     def voided(sources: Array, targets: Array) -> Setup:
@@ -100,15 +94,14 @@ def nan_where(tangents: Any, uncertain: Array, zeros: Literal["tangent", "cotang
     A 0 that the caller gives must stay, or it would spoil other derivatives. One that comes out may be an underflow.
     """
 
-    def mark(spared: bool, _: Any, value: Array) -> Array:
+    def mark(spared: bool, value: Array) -> Array:
         where = uncertain if value.ndim else uncertain.any()
         return value * nan_if(where & (value != 0) if spared else where, value.dtype)
 
     def void(tangent: Array) -> Array:
         if type(tangent) is SymbolicZero or tangent.dtype == jax.dtypes.float0:
             return tangent
-        # JAX takes this for the identity, and so can transpose it.
         forward, reverse = (functools.partial(mark, zeros in (kind, "both")) for kind in ("tangent", "cotangent"))
-        return lax.custom_linear_solve(lambda same: same, tangent, forward, reverse)
+        return with_transpose(reverse, tangent, forward)
 
     return jax.tree.map(void, tangents)

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jzot._gromov.support import inner, ratio
+from jzot._gromov.support import inner
+from jzot._tools.control import ratio
 
 _RENEWAL = 8  # rounds. Each move inherits from all before it, whose curvature has changed since
 

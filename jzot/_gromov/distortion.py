@@ -16,9 +16,9 @@ from jax import Array, lax
 
 from jzot._costs.plans import look_up
 from jzot._costs.within import Within, shifted
-from jzot._gromov.support import Support, inner, ratio
+from jzot._gromov.support import Support, inner
 from jzot._problem import Problem
-from jzot._tools.control import nan_if, when
+from jzot._tools.control import nan_if, ratio, when
 from jzot._tools.pytrees import altered
 
 _GAIN_OF_A_PRODUCT = 50  # how many of a matrix product's terms take as long as one that is gathered

@@ -1,6 +1,7 @@
 """`gromov_wasserstein`: check the arguments, run the rounds, attach the derivatives, and speak up about failure."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,8 +16,9 @@ from jzot._costs.within import Within, as_data, call_with_both, check_within, re
 from jzot._faults.checks import check_feasible_masses, check_plain_mistakes, check_values
 from jzot._gromov.descent import Rounds
 from jzot._gromov.distortion import Distortion
+from jzot._gromov.linearised import Linearised
 from jzot._gromov.stationarity import stationary
-from jzot._gromov.support import Support, inner, ratio
+from jzot._gromov.support import Support, inner
 from jzot._inputs import arrays
 from jzot._inputs.arrays import ArrayLike, MatrixLike, ScalarLike
 from jzot._inputs.sides import ARGUMENTS
@@ -25,7 +27,8 @@ from jzot._problem import Problem, check_shapes, parameter, widest
 from jzot._solution import ConvergenceWarning, Solution, Status
 from jzot._solve import solution_shardings, stopping_rule, without_infinite
 from jzot._solver.eager import is_eager
-from jzot._tools.control import nan_if
+from jzot._tools.control import nan_if, ratio
+from jzot._tools.cotangents import sparing_zeros
 from jzot._tools.progress import Listener, Progress, check_progress
 from jzot._tools.pytrees import concrete
 from jzot._tools.sharding import with_automatic_axes
@@ -129,14 +132,21 @@ def _match(costs: tuple[Within, Within], problem: Problem, *options: Any, progre
         reachable = jnp.clip(2 * distortion.rounding(fixed.source.sum(), fixed.epsilon), usual, 100 * usual)
         tol = reachable if tol is None else tol.astype(dtype)
         end = Rounds(fixed, distortion, tol, max_iter, progress.value).run(start, is_given=init is not None)
-        solution, _ = stationary(problem, (costs, weight), end, tol)
-        spent = inner(distortion.support.only(stored_values(problem.cost)), stored_values(solution.plan))
-        return dataclasses.replace(solution, transport_cost=spent), tol
+        results = functools.partial(_results, end, tol)
+        return sparing_zeros(results, problem, (costs, weight), member=end.solution.status), tol
 
     def shardings(by_rows: Any, replicated: Any) -> Any:
-        return solution_shardings(problem)(by_rows, replicated), replicated
+        return dataclasses.replace(solution_shardings(problem)(by_rows, replicated), _linearised=True), replicated
 
     return with_automatic_axes(compute, problem.cost, shardings)(costs, problem, *options)
+
+
+def _results(end: Linearised, tol: Array, problem: Problem, quadratic: tuple[Any, Array]) -> Solution:
+    solution, _ = stationary(problem, quadratic, end, tol)
+    plan, unweighted = stored_values(solution.plan), Distortion.of(problem, quadratic[0], jnp.ones_like(tol))
+    spent = inner(unweighted.support.only(stored_values(problem.cost)), plan)
+    distortion = inner(plan, unweighted.differentiable_gradient(plan)) / 2
+    return dataclasses.replace(solution, transport_cost=spent, distortion=distortion, _linearised=True)
 
 
 def _first_plan(problem: Problem, support: Support, init: Any) -> Array:

@@ -8,10 +8,11 @@ from jax import Array
 
 from jzot._costs.stored import stored_values, with_stored_costs
 from jzot._gromov.distortion import Distortion
-from jzot._gromov.support import inner, ratio
+from jzot._gromov.support import inner
 from jzot._problem import Problem
 from jzot._solution import Solution
 from jzot._solve import solve
+from jzot._tools.control import ratio
 from jzot._tools.precise import expm1
 
 

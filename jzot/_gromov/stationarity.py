@@ -20,10 +20,10 @@ from jax import Array, lax
 from jzot._costs.stored import stored_values
 from jzot._gromov.distortion import Distortion
 from jzot._gromov.linearised import Linearised, penalties, solve_with
-from jzot._gromov.orthomin import orthomin
 from jzot._gromov.support import Support, inner
 from jzot._problem import Problem, is_joint, moves_masses
 from jzot._solution import Solution
+from jzot._tools.orthomin import orthomin
 from jzot._tools.pytrees import moved, moving
 
 
@@ -60,7 +60,15 @@ def _stationary_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     def among_plans(rhs: Array) -> Array:
         """`(I - P H)^-1 rhs`. Costs have parts that P ignores, in which its rounding would swamp a norm."""
         metric, enough = _curvature(problem, distortion.support, end), tol.clip(32 * jnp.finfo(tol.dtype).eps, 1e-3)
-        return orthomin(lambda change: change - plan_change(distortion.gradient(change)), metric, rhs, enough)
+        # Beyond that gain, the matrix might be singular at this tolerance.
+        return orthomin(
+            lambda change: change - plan_change(distortion.gradient(change)),
+            metric,
+            rhs,
+            is_solved=lambda state: (state.error <= enough) & (state.gain * enough < 0.1),
+            has_hope=lambda state: (state.gain * enough < 0.1) & (state.steps < 1000),
+            depth=4,
+        )
 
     change = lax.custom_linear_solve(
         lambda change: change - distortion.differentiable_gradient(plan_change(change)),

@@ -12,7 +12,8 @@ from jax import Array
 
 from jzot._gromov.conjugate import History, mix, no_history, remembered
 from jzot._gromov.linearised import Linearised, is_inert
-from jzot._gromov.support import inner, ratio
+from jzot._gromov.support import inner
+from jzot._tools.control import ratio
 
 _MIX_BELOW = 0.1  # a residual. Above it the steps choose among the local optima, and are left plain
 _LONGEST_MIX, _ON_ANY_PAIR = 0.5, 10  # in epsilons; the first as a root mean square over the mass

@@ -47,10 +47,5 @@ def _is_open(pair: Pair, source: Array, target: Array) -> Array:
     return pair.allowed & source & target
 
 
-def ratio(part: Array, whole: Array) -> Array:
-    """0 where there is no whole."""
-    return part / jnp.where(whole != 0, whole, jnp.inf)
-
-
 def inner(left: Array, right: Array) -> Array:
     return (left * right).sum()

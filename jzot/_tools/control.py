@@ -123,6 +123,11 @@ def any_of(flags: Array, dtype: Any) -> Array:
     return flags.any() if len(flags) > _LONGEST_JOINT_REDUCTION else flags.astype(dtype).max() > 0
 
 
+def ratio(part: Array, whole: Array) -> Array:
+    """0 where there is no whole."""
+    return part / jnp.where(whole != 0, whole, jnp.inf)
+
+
 def nan_if(condition: Array, dtype: Any) -> Array:
     """NaN where the condition holds and 1 elsewhere. A literal NaN would set off `jax.debug_nans` in every call."""
     kept = (~condition).astype(dtype)

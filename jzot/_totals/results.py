@@ -1,6 +1,7 @@
 """A whole solve of a problem with totals: its verdict before any step, the loop, and the fields of its `Solution`."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from jzot._solution import Solution, Status
 from jzot._solver.dual.rows import Shift
 from jzot._solver.verdict.stopping import Goal
 from jzot._tools.control import batched_like, nan_if, with_value
+from jzot._tools.cotangents import sparing_zeros
 from jzot._tools.progress import Listener, reporter
 from jzot._tools.sharding import varying_like
 from jzot._totals.census import take_census
@@ -46,12 +48,17 @@ def solve_jointly(
     nowhere = Shift(jnp.zeros_like(census.sources), jnp.zeros_like(census.open))
     ending = Ending(census, state.frame, state.point, verdict, tol, jnp.array(False), nowhere)
     ending = batched_like(ending, verdict.status)
-    cost = setup.cost.without_padding(census.sources, census.open[setup.slices[0]])
+    results = functools.partial(_results, ending, state.iterations, autodiff, guards)
+    return sparing_zeros(results, setup, member=verdict.status)
+
+
+def _results(ending: Ending, iterations: Array, autodiff: str, guards: Guards, setup: JointSetup) -> Solution:
+    cost = setup.cost.without_padding(ending.census.sources, ending.census.open[setup.slices[0]])
     setup = dataclasses.replace(setup, cost=cost)
     setup, priced, ending = guarded_amounts(setup, ending) if guards.in_masses else (setup, setup, ending)
     rules: list[Rule] = [joint_shift, guarded_prices if guards.of_potentials else prices]
     shift, potentials = ((_REVERSED[rule] if autodiff == "reverse" else rule)(setup, ending) for rule in rules)
-    return _solution(setup, ending, shift, potentials, _objective(priced, ending, shift), state.iterations)
+    return _solution(setup, ending, shift, potentials, _objective(priced, ending, shift), iterations)
 
 
 def _solution(
@@ -85,6 +92,7 @@ def _solution(
         residual=void * point.residual,
         totals=setup.per_total(columns),
         total_potentials=setup.per_total(prices),
+        distortion=0 * void,
     )
 
 

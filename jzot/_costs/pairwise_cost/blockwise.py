@@ -21,6 +21,7 @@ from jzot._costs.pairwise_cost.unpickling import recognised
 from jzot._inputs.arrays import on_host, warn, widened
 from jzot._pairwise import Pairwise
 from jzot._sparse import operand
+from jzot._tools.cotangents import sparing_zeros
 from jzot._tools.precise import product
 from jzot._tools.pytrees import altered
 from jzot._tools.sharding import varying_axes, varying_like, with_automatic_axes
@@ -279,8 +280,17 @@ def _multiply(matrix: PairwiseMatrix, other: Array) -> Array:
         return matrix.cost.fold(matrix.entries, visit, x)[0]
 
     if matrix.transposed:
-        return with_automatic_axes(backward, matrix.cost.x, lambda _, replicated: replicated)(matrix, other)
-    return with_automatic_axes(forward, matrix.cost.x, lambda by_rows, _: by_rows)(matrix, other)
+        return with_automatic_axes(_spared(backward), matrix.cost.x, lambda _, replicated: replicated)(matrix, other)
+    return with_automatic_axes(_spared(forward), matrix.cost.x, lambda by_rows, _: by_rows)(matrix, other)
+
+
+def _spared(function: Callable[..., Array]) -> Callable[..., Array]:
+    """A failed solve's entries are NaN."""
+
+    def wrapped(matrix: PairwiseMatrix, *others: Array) -> Array:
+        return sparing_zeros(function, matrix, *others, member=jax.tree.leaves(matrix.entries[::2])[-1].ravel()[0])
+
+    return wrapped
 
 
 def _totals(matrix: PairwiseMatrix) -> tuple[Array, Array]:
@@ -292,4 +302,4 @@ def _store(matrix: PairwiseMatrix) -> Array:
     def blocks(matrix: PairwiseMatrix) -> Array:
         return matrix.cost.stored(matrix.entries)
 
-    return with_automatic_axes(blocks, matrix.cost.x, lambda by_rows, _: by_rows)(matrix)
+    return with_automatic_axes(_spared(blocks), matrix.cost.x, lambda by_rows, _: by_rows)(matrix)

@@ -120,7 +120,7 @@ class Marginal(NamedTuple):
             wanted = jnp.where(self.free, log_total - potential, wanted - potential * self.inverse_gamma)
         return jnp.where(self.open, self.clip(wanted), -jnp.inf)
 
-    def _unlimited(self, potential: Array, log_total: Array) -> Array:
+    def unlimited(self, potential: Array, log_total: Array) -> Array:
         """The log total after a step that heeds no limit."""
         return self.pull * self.log_mass + self.slack * (log_total - potential)
 
@@ -128,7 +128,7 @@ class Marginal(NamedTuple):
         """A marginal without limits that takes the same step from here: an entry held by a limit is exact at it."""
         if not self.limited:
             return self
-        unlimited = self._unlimited(potential, log_total)
+        unlimited = self.unlimited(potential, log_total)
         mass, gamma = self.mass, jnp.broadcast_to(jnp.inf if self.gamma is None else self.gamma, self.mass.shape)
         for limit, log_limit, beyond in zip(
             (self.floor, self.capacity), self.log_limits, (jnp.less, jnp.greater), strict=True
@@ -158,7 +158,7 @@ class Marginal(NamedTuple):
         """How far each total is from its exact mass or the limit that holds it, or beyond a limit, for its own size."""
         wanted = self.log_mass
         if self.limited:
-            held = self.clip(unlimited := self._unlimited(potential, log_total))
+            held = self.clip(unlimited := self.unlimited(potential, log_total))
             wanted = jnp.where(self.exact, wanted, jnp.where(held != unlimited, held, self.clip(log_total)))
         return jnp.where(self.open & (self.exact | self.limited), abs(wanted - log_total), 0)
 

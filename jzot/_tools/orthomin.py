@@ -9,15 +9,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jzot._gromov.support import inner, ratio
-from jzot._tools.control import active, nan_if, repeat
-
-_DEPTH, _MOST_STEPS = 4, 1000
+from jzot._tools.control import active, nan_if, ratio, repeat
+from jzot._tools.sharding import varying_like
 
 Linear = Callable[[Array], Array]
 
 
 class Approximation(NamedTuple):
+    """For a right side that has been scaled to a norm of 1."""
+
     solution: Array
     residual: Array
     error: Array  # the residual's norm
@@ -27,32 +27,34 @@ class Approximation(NamedTuple):
     steps: Array
 
 
-def orthomin(matrix: Linear, metric: Linear, rhs: Array, tol: Array) -> Array:
-    """The solution to `tol` of the right side; NaN if it is not found, or if at `tol` the matrix might be singular."""
+Test = Callable[[Approximation], Array]
+
+
+def orthomin(matrix: Linear, metric: Linear, rhs: Array, is_solved: Test, has_hope: Test, depth: int) -> Array:
+    """The solution, or NaN if the hope runs out first."""
 
     def norm(vector: Array) -> Array:
-        return jnp.sqrt(inner(vector, metric(vector)))
+        return jnp.sqrt((vector * metric(vector)).sum())
 
     def running(state: Approximation) -> Array:
-        return (state.error > tol) & (state.gain * tol < 0.1) & (state.steps < _MOST_STEPS)
+        return ~is_solved(state) & has_hope(state) & jnp.isfinite(state.error)
 
     def step(state: Approximation) -> Approximation:
         direction = ratio(state.residual, state.error) * active(running(state))
         image = matrix(direction)
         weighed = metric(image)
         for earlier, its_image in zip(state.directions, state.images, strict=True):
-            part = inner(weighed, its_image)
+            part = (weighed * its_image).sum()
             direction, image = direction - part * earlier, image - part * its_image
         direction, image = (ratio(each, norm(image)) for each in (direction, image))
-        part = inner(state.residual, metric(image))
+        part = (state.residual * metric(image)).sum()
         residual, gain = state.residual - part * image, jnp.maximum(state.gain, norm(direction))
         kept = (*state.directions[1:], direction), (*state.images[1:], image)
         return Approximation(state.solution + part * direction, residual, norm(residual), *kept, gain, state.steps + 1)
 
     # Squares must stay in range, whatever the size of the right side.
     size = (largest := abs(rhs).max()) * norm(ratio(rhs, largest))
-    rhs, zeros = ratio(rhs, size), (jnp.zeros_like(rhs),) * _DEPTH
-    end = repeat(
-        running, step, Approximation(zeros[0], rhs, norm(rhs), zeros, zeros, jnp.zeros_like(size), jnp.int32(0))
-    )
-    return size * end.solution * nan_if(~((end.error <= tol) & (end.gain * tol < 0.1)), rhs.dtype)
+    rhs, zeros = ratio(rhs, size), (jnp.zeros_like(rhs),) * depth
+    start = Approximation(zeros[0], rhs, norm(rhs), zeros, zeros, jnp.zeros_like(size), jnp.int32(0))
+    end = repeat(running, step, varying_like(start, rhs))
+    return size * end.solution * nan_if(~is_solved(end), rhs.dtype)
