@@ -41,7 +41,7 @@ class Sparse:
             raise ValueError(f"shape must be two fixed integers (m, n), not {shape!r}.") from None
         (rows, cols, values), pairs = in_one_order({"rows": rows, "cols": cols, "values": values}, "pairs")
         entries = arrays.numbers("values", values)
-        arrays.check_shape("values", entries, (None,), "it must be a vector with one entry per pair")
+        arrays.check_shape("values", entries, (entries.size,), "it must be a vector with one entry per pair")
         # What comes from the host stays concrete under `jit`, so that its pairs can be matched with another matrix's.
         with jax.ensure_compile_time_eval():
             vars(self).update(

@@ -228,12 +228,10 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def check_shape(name: str, array: Numbers, shape: tuple[int | None, ...], reason: str) -> None:
-    try:
-        if array.shape != shape:
-            chex.assert_shape(array, shape)
-    except AssertionError:
-        raise ValueError(f"{name} has shape {array.shape}, but {reason}.") from None
+def check_shape(name: str, array: Numbers, shape: chex.Shape, reason: str) -> None:
+    """Not an assertion of chex, since any library in the process may switch those off."""
+    if array.shape != shape:
+        raise ValueError(f"{name} has shape {array.shape}, but {reason}.")
 
 
 def static_integer(name: str, value: Any) -> int:

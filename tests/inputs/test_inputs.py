@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 import pytest
 from support import BASE, BASE_PLAN, METHODS, base, close, in_dtype, inf, nan, random_problem, small, violation
 
-from jzot import Problem, solve
+from jzot import Problem, Sparse, kl, solve
 
 COST, SOURCE, TARGET = np.array([[0, 1, 4], [1, 0, 2], [5, 3, 0]]), np.array([2, 3, 5]), np.array([4, 4, 2])
 ARRAYS = COST, SOURCE, TARGET
@@ -148,3 +149,16 @@ def test_a_solution_prints_briefly():
     batch = jax.vmap(lambda epsilon: solve(base(epsilon=epsilon)))(np.array([1.0, -1, 2]))
     assert "2 CONVERGED, 1 INVALID_INPUT" in repr(batch)
     assert repr(jax.eval_shape(solve, base())).startswith("Solution(")
+
+
+def test_shapes_are_checked_when_chex_is_switched_off(request):
+    request.addfinalizer(chex.enable_asserts)
+    chex.disable_asserts()
+    for name, build in (
+        ("source", lambda: small([[0, 1]], [1, 1, 1], [1, 1])),
+        ("values", lambda: Sparse([[0]], [[0]], [[1]], (1, 1))),
+        ("init", lambda: solve(base(), init=[0])),
+        ("q", lambda: kl([1, 2], [1])),
+    ):
+        with pytest.raises(ValueError, match=f"{name} has shape"):
+            build()
