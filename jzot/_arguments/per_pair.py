@@ -102,6 +102,8 @@ def at_entries(name: str, matrix: Any, cost: Any, absent: int = 0) -> Numbers:
     """The values of a sparse matrix at the entries of any cost, or those of a dense one at a sparse cost's."""
     if matrix.shape != cost.shape:
         raise ValueError(f"{name} has shape {matrix.shape}, but cost has shape {cost.shape}.")
+    if isinstance(cost, Pairwise):
+        (check_layout if name in PER_PAIR else check_membership)(name, matrix, cost)
     if not isinstance(matrix, Sparse):
         return _at_pairs(name, matrix, cost)
     if not absent:
@@ -173,11 +175,9 @@ def _at_pairs(name: str, array: Numbers, cost: Sparse) -> Numbers:
     return xp.asarray(array)[rows, columns]
 
 
-def _follow(name: str, matrix: Sparse, cost: Numbers | Sparse | Pairwise) -> Numbers:
+def _follow(name: str, matrix: Sparse, cost: Numbers | Sparse) -> Numbers:
     """The values of a sparse matrix at the cost's entries."""
     values = matrix.values if is_traced(matrix.values) else arrays.on_host(matrix.values)
-    if isinstance(cost, Pairwise):
-        return values  # which the check of shapes refuses
     if not isinstance(cost, Sparse):
         if is_traced(matrix):
             return matrix.todense()

@@ -213,3 +213,17 @@ def test_a_total_that_does_not_fit_is_named(total, cost, message):
 def test_what_cannot_be_read(build, error, message):
     with pytest.raises(error, match=message):
         build()
+
+
+@pytest.mark.parametrize("pairs", [1, 3])
+def test_a_sparse_matrix_is_never_a_row_of_a_pairwise_cost(pairs):
+    cost = Pairwise(jnp.subtract, np.arange(3), np.arange(3))
+    diagonal = Sparse(range(pairs), range(pairs), [0] * pairs, (3, 3))
+    for total in (Total(diagonal, floor=2.8), Total(0, weights=diagonal, floor=0)):
+        with pytest.raises(ValueError, match=r"has shape \(3, 3\), but a Pairwise cost stores nothing per pair"):
+            base(cost=cost, totals=[total])
+        with pytest.raises(ValueError, match="stores nothing per pair"):
+            base(cost=diagonal, totals=[total]).replace(cost=cost)
+    one_source = Pairwise(jnp.subtract, np.arange(1), np.arange(3))
+    total = Total(Sparse([0, 0, 0], [2, 0, 1], [0, 1, 2], (1, 3)), floor=0)
+    assert base(cost=one_source, source=[1], totals=[total]).totals[0].groups.tolist() == [[1, 2, 0]]
