@@ -2,7 +2,7 @@
 
 import dataclasses
 import enum
-from typing import Any, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
 
 import jax
 import numpy as np
@@ -11,18 +11,41 @@ from jax import Array
 from jzot._tools.pytrees import concrete
 
 
-class Operator(Protocol):
-    """The plan of a sparse or a pairwise cost."""
+class Operator:
+    """A sparse or pairwise matrix. It multiplies from either side, and never becomes an array unasked.
 
-    @property
-    def shape(self) -> tuple[int, int]: ...
+    That array could be huge, and an absent pair is not always 0: in a cost it is forbidden.
+    """
 
-    @property
-    def T(self) -> "Operator": ...
+    if TYPE_CHECKING:  # at run time, a property would hide a subclass's field
 
-    def __matmul__(self, other: Any) -> Array: ...
+        @property
+        def shape(self) -> tuple[int, int]: ...
 
-    def todense(self) -> Array: ...
+        @property
+        def T(self) -> "Operator": ...
+
+        def __matmul__(self, other: Any) -> Array: ...
+
+        def todense(self) -> Array: ...
+
+    def __rmatmul__(self, other: Any) -> Array:
+        return (self.T @ np.transpose(other)).T
+
+    def __array__(self, *_: Any, **__: Any) -> NoReturn:
+        raise TypeError(f"A {type(self).__name__} is not an array. Call its .todense(), or multiply by it with @.")
+
+    __mul__ = __rmul__ = __array__
+
+    def __array_function__(self, function: Any, *_: Any) -> tuple[int, int]:
+        """Some, such as `array_equal`, would swallow the error of `__array__`."""
+        return self.shape if function is np.shape else self.__array__()
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Array:
+        """With None here, NumPy would refuse in words that name no cure."""
+        if ufunc is not np.matmul or options:
+            self.__array__()
+        return self @ inputs[1] if inputs[0] is self else self.__rmatmul__(inputs[0])
 
 
 Plan: TypeAlias = Array | Operator

@@ -12,6 +12,7 @@ from jax import Array
 from jzot._inputs import arrays
 from jzot._inputs.arrays import ArrayLike
 from jzot._inputs.tables import in_one_order
+from jzot._solution import Operator
 from jzot._tools.pytrees import LABELS, altered, is_traced, register
 
 _INTEGERS = "_integers"  # the attribute that keeps the values beside the large integers that they were made from
@@ -19,7 +20,7 @@ _INTEGERS = "_integers"  # the attribute that keeps the values beside the large 
 
 @register
 @dataclasses.dataclass(frozen=True, init=False, eq=False)
-class Sparse:
+class Sparse(Operator):
     """A matrix given by its pairs: `values[k]` stands at `(rows[k], cols[k])`, in any order.
 
     As a cost, an absent pair is forbidden and a stored 0 is a cost of 0. A pair with a value of `inf` is padding,

@@ -281,6 +281,37 @@ def test_a_sparse_plan_where_only_an_array_will_do():
         kl(BASE_PLAN, Sparse(*PAIRS, BASE_PLAN[PAIRS], (3, 3)))
 
 
+def test_a_sparse_plan_multiplies_from_either_side():
+    plan, matrix = Sparse([0, 1, 1], [2, 0, 1], [1.0, 2, 3], (2, 3)), np.array([[0, 0, 1.0], [2, 3, 0]])
+    for left in (np.array([1.0, 5]), np.arange(8.0).reshape(4, 2)):
+        for product in (left @ plan, jnp.array(left) @ plan, left.tolist() @ plan, jax.jit(lambda x: x @ plan)(left)):
+            close(product, left @ matrix, 0)
+    close((np.matmul(plan, np.ones(3)), np.matmul(np.ones(2), plan)), ([1, 5], [2, 3, 1]), 0)
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        np.asarray,
+        np.sum,
+        np.mean,
+        np.exp,
+        jnp.asarray,
+        lambda plan: np.argmax(plan, axis=-1),
+        lambda plan: np.ones((3, 3)) * plan,
+        lambda plan: plan - np.ones((3, 3)),
+        lambda plan: np.dot(np.ones(3), plan),
+        lambda plan: np.stack([plan, plan]),
+        lambda plan: np.array_equal(BASE_PLAN, plan),
+        lambda plan: jnp.ones((3, 3)) * plan,
+    ],
+    ids=range(12),
+)
+def test_numpy_is_told_what_to_call_on_a_sparse_plan(use):
+    with pytest.raises(TypeError, match=r"Call its \.todense\(\)"):
+        use(Sparse(*PAIRS, BASE_PLAN[PAIRS], (3, 3)))
+
+
 def test_a_list_of_any_scalars_is_one_array_of_points():
     cost = Pairwise(jnp.subtract, [1, pd.NA, 3], list(np.float32([4, 5])))
     np.testing.assert_array_equal(cost.x, [1, np.nan, 3])
