@@ -49,7 +49,7 @@ class Dimension(NamedTuple):
 
     def order(self, wanted: "Dimension", name: str, owners: str) -> np.ndarray | None:
         """The positions that put argument `name` in the wanted order of its `owners`; None to leave it as it is."""
-        if self.labels is None or wanted.labels is None or self.labels.equals(wanted.labels):
+        if self.labels is None or wanted.labels is None or levelled(self.labels, wanted.labels).equals(wanted.labels):
             return None
         own, theirs = _codes(self.labels, wanted.labels)
         extra, missing = ~np.isin(own, theirs), ~np.isin(theirs, own)
@@ -140,14 +140,19 @@ def _is_labelled_vector(value: Any) -> bool:
     return is_instance(value, "pandas", "Series") or (is_instance(value, "xarray", "DataArray") and value.ndim == 1)
 
 
+def levelled(labels: "pd.Index", wanted: Any) -> "pd.Index":
+    """With its levels in the wanted order, if both have the same names for them. pandas compares levels by position."""
+    names = getattr(wanted, "names", ())
+    is_named_alike = len(set(labels.names)) == labels.nlevels > 1 and set(labels.names) == set(names)
+    return labels.reorder_levels(names) if is_named_alike else labels
+
+
 def _codes(labels: "pd.Index", wanted: "pd.Index") -> tuple[np.ndarray, np.ndarray]:
     """Both as integers, numbered in the order of `wanted`.
 
     This matches by equality alone, whereas pandas' own look-up would parse strings as dates and find points in bins.
     """
-    if labels.nlevels > 1 and len(set(labels.names)) == labels.nlevels and set(labels.names) == set(wanted.names):
-        labels = labels.reorder_levels(wanted.names)
-    both = np.concatenate([index.to_numpy(dtype=object) for index in (wanted, labels)])
+    both = np.concatenate([index.to_numpy(dtype=object) for index in (wanted, levelled(labels, wanted))])
     codes = sys.modules["pandas"].factorize(both, use_na_sentinel=False)[0]
     return codes[len(wanted) :], codes[: len(wanted)]
 

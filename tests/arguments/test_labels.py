@@ -142,6 +142,15 @@ def test_levels_match_by_name():
     same(base(cost=COST.set_axis(index), source=SOURCE.set_axis(index).swaplevel()), base())
 
 
+@LIBRARIES
+def test_a_stacked_grid_is_aligned_by_the_names_of_its_levels(convert):
+    grid = pd.DataFrame([[1.0, 2], [3, 4]], pd.Index([0, 1], name="x"), pd.Index([0, 1], name="y"))
+    cells, crossed = grid.stack(), convert(grid.T.stack())
+    problem = small(pd.DataFrame(0.0, cells.index, SHOPS), crossed, TARGET)
+    close((problem.source, problem.replace(prior=crossed).prior.ravel()), ([1, 2, 3, 4], [1, 2, 3, 4]), 0)
+    assert kl(convert(cells), crossed) == 0
+
+
 def test_a_list_of_labelled_rows():
     rows = [COST.iloc[0], COST.iloc[1, BY_SHOP], COST.iloc[2, ::-1]]
     same(base(cost=rows, target=TARGET.iloc[BY_SHOP]), base())
