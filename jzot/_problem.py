@@ -18,7 +18,7 @@ from jzot._inputs.sides import ARGUMENTS
 from jzot._pairwise import Pairwise
 from jzot._solution import Solution
 from jzot._sparse import Sparse
-from jzot._tools.pytrees import LABELS, altered, concrete, is_traced, moved, register
+from jzot._tools.pytrees import altered, concrete, is_traced, moved, register
 from jzot._total import Total, read_totals
 
 if TYPE_CHECKING:
@@ -178,7 +178,7 @@ def _fill(problem: Problem, given: dict[str, Any], changed: Collection[str], ear
     fields.update(dict.fromkeys(_NAMES), cost=cost)
     fields.update({side: arrays.floats(mass, dtype) for side, mass in masses.items()})
     fields.update({name: parameter(name, value) for name, value in given.items()})
-    fields.update({LABELS: known} if known else {})
+    fields.update(known)
     if "prior" in others:
         fields["prior"] = arrays.floats(others["prior"], dtype)
     fields.update({name: parameter(name, others[name]) for name in PAIR_LIMITS if name in others})

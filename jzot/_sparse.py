@@ -54,7 +54,7 @@ class Sparse(Operator):
         # These may be ids, which a float would merge.
         if entries.dtype.kind in "iu" and not is_traced(entries) and (abs(arrays.on_host(entries)) >= 2**24).any():
             vars(self)[_INTEGERS] = self.values, arrays.on_host(entries).copy()
-        if pairs.labels is not None:
+        if pairs.labels is not None or pairs.counted:
             vars(self)[LABELS] = {"pair": pairs}
 
     @property

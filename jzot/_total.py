@@ -73,7 +73,7 @@ class Total:
             groups=read.groups,
             weights=weights,
             count=read.count if count is None else arrays.static_integer("A Total's count", count),
-            _unaligned=bool(read.axes or weights_axes),
+            _unaligned=any(axes.has_labels for axes in (read.axes, weights_axes) if axes),
         )
         if labels := {name: known for name, known in labels.items() if known is not None}:
             vars(self)[LABELS] = labels

@@ -50,7 +50,7 @@ def _axes(pd: Any, problem: Labelled, sources: Any) -> tuple[Alignment, dict[str
     """What is known of the sides, and an index of pandas for each. New `sources` take the place of the problem's."""
     known, indices = alignment(problem), {}
     for side, size in zip(ARGUMENTS, problem.shape, strict=True):
-        names, labels = known[side]
+        names, labels, _ = known[side]
         indices[side] = pd.RangeIndex(size, name=next(iter(names), None)) if labels is None else labels.copy()
     if sources is None:
         return known, indices

@@ -12,6 +12,9 @@ from jzot._inputs.sides import ARGUMENTS
 from jzot._inputs.tables import Dimension, Table, in_words
 from jzot._tools.pytrees import LABELS, Lost
 
+# Where a problem keeps its axes if they have only default indexes. JAX drops this attribute, and no label is lost.
+_COUNTED = "_counted"
+
 
 class Labelled(Protocol):
     """A `Problem`, as far as its labels go."""
@@ -79,8 +82,8 @@ def pair_subscript(problem: Labelled, shape: tuple[int, ...]) -> Callable[[tuple
 
 def take_labels(
     arguments: dict[str, Any], earlier: Labelled | None, changed: Collection[str]
-) -> tuple[dict[str, Any], Labels | Lost]:
-    """A problem's arguments as plain arrays in one order, and their labels.
+) -> tuple[dict[str, Any], dict[str, Labels | Lost]]:
+    """A problem's arguments as plain arrays in one order, and the attribute that keeps their labels.
 
     With an `earlier` problem, only the `changed` arguments are new, and they are put in its order.
     """
@@ -89,7 +92,7 @@ def take_labels(
     own = getattr(cost, LABELS, {}) if "cost" in changed else {}
     own = {} if own is Lost.LABELS else own
     totals = arguments["totals"] or () if "totals" in changed else ()
-    if not (tables or own or hasattr(earlier, LABELS) or any(map(has_axes, totals))):
+    if not (tables or own or hasattr(earlier, LABELS) or hasattr(earlier, _COUNTED) or any(map(has_axes, totals))):
         return arguments, {}
     table = tables.get("cost")
     masses = Alignment({})
@@ -100,7 +103,7 @@ def take_labels(
 
     known = Alignment({})
     if earlier is not None:
-        has_labels = bool(own or (table and table.has_labels))
+        has_labels = Alignment(own).has_labels or bool(table and table.has_labels)
         known = _inherited(earlier, changed, masses, has_labels)
     if table and len(table.dimensions) == 2:
         hints = Alignment({side: known[side].joined(masses[side]) for side in ARGUMENTS})
@@ -114,12 +117,12 @@ def take_labels(
     sparse = is_sparse(cost)
     arguments |= {name: known.matrix(name, arguments[name], sparse) for name in PER_PAIR}
     arguments |= {"totals": tuple(aligned(totals, known, sparse))} if totals else {}
-    return arguments, Lost.LABELS if known.lost else known.labels
+    return arguments, {LABELS: Lost.LABELS} if known.lost else {LABELS if known.has_labels else _COUNTED: known.labels}
 
 
 def alignment(problem: Labelled) -> Alignment:
     """The problem's labels, less any for an axis that has since changed its size."""
-    labels = vars(problem).get(LABELS, {})
+    labels = vars(problem).get(LABELS) or vars(problem).get(_COUNTED, {})
     if labels is Lost.LABELS:
         return Alignment({}, lost=True)
     sizes = dict(zip(ARGUMENTS, problem.shape, strict=True), pair=listed_pairs(problem.cost))

@@ -51,7 +51,7 @@ def read_groups(groups: Any, bounds: dict[str, Any]) -> ReadGroups:
 
 
 def read_weights(weights: Any) -> tuple[Any, Table | None]:
-    """With their axes, if those have labels."""
+    """With their axes, if they are a table."""
     if weights is None or per_pair.is_sparse(weights):
         return None if weights is None else per_pair.read_weights("weights", weights), None
     table = Table.of("weights", weights)
@@ -67,7 +67,7 @@ def _listed_groups(matrix: Sparse) -> arrays.Numbers:
 
 
 def _axes(table: Table | None) -> Table | None:
-    return table._replace(values=np.zeros(0)) if table and table.has_labels else None
+    return table._replace(values=np.zeros(0)) if table else None
 
 
 def has_axes(total: AnyTotal) -> bool:
@@ -79,7 +79,7 @@ def aligned(totals: tuple[AnyTotal, ...], known: Alignment, sparse: bool) -> Ite
     """Each total with its groups and weights in the problem's order, and under its labels for the next problem."""
     for index, total in enumerate(totals):
         labels, changes = dict(_labels(total)), {}
-        if total._unaligned and not labels and known.labels:
+        if total._unaligned and not labels and known.has_labels:
             arrays.warn(
                 f"totals[{index}] left its labels behind when it passed through JAX, so it goes by position. Close "
                 "over it, or pass problem.totals, which are in the problem's order."
@@ -92,7 +92,7 @@ def aligned(totals: tuple[AnyTotal, ...], known: Alignment, sparse: bool) -> Ite
                 f"totals[{index}].{name}", axes._replace(values=values[None] if is_row else values), sparse
             )
             changes[name] = _on_device(values[0] if is_row and len(values) == 1 and not sparse else values)
-            labels[name] = _axes_in(known, values.shape, sparse)
+            labels[name] = _axes_in(known, values.shape, sparse) if axes.has_labels else axes
         yield altered(total, **changes, _unaligned=False, **{LABELS: labels}) if has_axes(total) else total
 
 
@@ -162,7 +162,7 @@ def _labels(total: AnyTotal) -> dict[str, Any]:
 def in_group_order(total: AnyTotal, name: str, value: Any) -> arrays.Numbers:
     """A vector with one entry for each group. If both have names, it goes by them."""
     table, names = Table.of(name, value), names_of(total)
-    if table and names is not None and len(table.dimensions) == 1 and table.dimensions[0].labels is not None:
+    if table and names is not None and len(table.dimensions) == 1:
         value = table.ordered(0, Dimension((), sys.modules["pandas"].Index(names)), name, "groups").values
     vector = arrays.numbers(name, value)
     arrays.check_shape(name, vector, (total.count,), f"its total has {total.count} groups")

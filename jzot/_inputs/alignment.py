@@ -22,8 +22,12 @@ class Alignment:
     def __getitem__(self, axis: str) -> Dimension:
         return self.labels.get(axis, Dimension())
 
+    @property
+    def has_labels(self) -> bool:
+        return any(dimension.is_labelled for dimension in self.labels.values())
+
     def learn(self, axis: str, dimension: Dimension) -> None:
-        if dimension.names or dimension.labels is not None:
+        if dimension.is_labelled or dimension.counted:
             self.labels = self.labels | {axis: self[axis].joined(dimension)}
 
     def vector(self, name: str, value: Any, axis: str) -> Any:
@@ -70,8 +74,9 @@ class Alignment:
             return value
         if table.values.ndim != 2 or table.values.shape[0] != table.values.shape[1]:
             return table.values
-        rows, columns = table.dimensions  # an axis without labels is in the order of the other
-        table = table._replace(dimensions=(rows.joined(columns), columns.joined(rows)))
+        rows, columns = table.dimensions  # an axis without labels is in the order of the other, unless it shuffles it
+        if not (rows.shuffles(columns) or columns.shuffles(rows)):
+            table = table._replace(dimensions=(rows.joined(columns), columns.joined(rows)))
         return self._along(name, table, {-2: side, -1: side})
 
     def cost(self, table: Table) -> Numbers:
@@ -129,7 +134,7 @@ class Alignment:
             if not set(dimension.names) & set(self["target"].names):
                 raise ValueError(message)
             warn(f"{message} It goes to the targets, whose name it has.")
-        return source > target
+        return source > target or self["source"].shuffles(dimension)  # which is then refused
 
 
 def in_the_order_of(model: Any, value: Any, name: str, owners: str) -> Any:

@@ -21,20 +21,31 @@ class Dimension(NamedTuple):
 
     names: tuple[Hashable, ...] = ()
     labels: "pd.Index | None" = None
+    counted: int = 0  # the length of pandas' default index, whose numbers may be positions or labels
 
     @classmethod
     def of(cls, name: Hashable, index: "pd.Index | None") -> "Dimension":
-        """What pandas and xarray fill in by default says nothing, so it is left out."""
+        """What pandas and xarray fill in by default is no name and no label."""
         names = () if name is None or re.fullmatch(r"dim_\d+", str(name)) else (name,)
         if index is None:
             return cls(names)
         counts_up = is_instance(index, "pandas", "RangeIndex") and (index.start, index.step) == (0, 1)
-        return cls() if counts_up and not names else cls(names, index.copy())
+        return cls(counted=len(index)) if counts_up and not names else cls(names, index.copy())
 
     def joined(self, other: "Dimension") -> "Dimension":
         """This dimension, with what only the other knows."""
         names = tuple(dict.fromkeys(self.names + other.names))
-        return Dimension(names, other.labels if self.labels is None else self.labels)
+        return Dimension(names, other.labels if self.labels is None else self.labels, self.counted or other.counted)
+
+    @property
+    def is_labelled(self) -> bool:
+        return bool(self.names) or self.labels is not None
+
+    def shuffles(self, other: "Dimension") -> bool:
+        """Whether its labels are the numbers of the other's default index, in another order."""
+        if self.labels is None or other.labels is not None or len(self.labels) != other.counted:
+            return False
+        return set(self.labels) == set(range(other.counted)) and not self.labels.is_monotonic_increasing
 
     def overlaps(self, other: "Dimension") -> bool:
         if self.labels is None or other.labels is None:
@@ -49,6 +60,12 @@ class Dimension(NamedTuple):
 
     def order(self, wanted: "Dimension", name: str, owners: str) -> np.ndarray | None:
         """The positions that put argument `name` in the wanted order of its `owners`; None to leave it as it is."""
+        if self.shuffles(wanted) or wanted.shuffles(self):
+            raise ValueError(
+                f"{name} could go by label or by position: of it and the {owners}, one has pandas' default index, and "
+                f"the other its numbers in another order, {some(self.joined(wanted).labels)}. To go by label, name "
+                "the default index with rename_axis. To go by position, pass a plain array."
+            )
         if self.labels is None or wanted.labels is None or levelled(self.labels, wanted.labels).equals(wanted.labels):
             return None
         own, theirs = _codes(self.labels, wanted.labels)
@@ -109,7 +126,7 @@ class Table(NamedTuple):
 
     @property
     def has_labels(self) -> bool:
-        return any(dimension.names or dimension.labels is not None for dimension in self.dimensions)
+        return any(dimension.is_labelled for dimension in self.dimensions)
 
     def transposed(self, axes: list[int]) -> "Table":
         return self._replace(values=self.values.transpose(axes), dimensions=tuple(self.dimensions[i] for i in axes))

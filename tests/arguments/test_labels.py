@@ -15,7 +15,7 @@ import xarray as xr
 from compiling import compilations
 from support import BASE, BASE_PLAN, base, close, in_form, nan, small, stack
 
-from jzot import Pairwise, Problem, Sparse, fit, kl, solve, top_k
+from jzot import Pairwise, Problem, Sparse, Total, fit, gromov_wasserstein, kl, solve, top_k
 from jzot._arguments.labels import align_pairs, align_side, describe
 from jzot._inputs.points import take_point_labels
 
@@ -186,8 +186,45 @@ def test_no_label_in_common_goes_by_position_with_a_warning():
 
 @LIBRARIES
 def test_default_indexes_go_by_position(convert):
-    same(base(cost=convert(COST.set_axis([2, 0, 1])), source=convert(pd.Series(BASE["source"]))), base())
-    same(base(cost=convert(pd.DataFrame(BASE["cost"])), source=convert(SOURCE.set_axis([2, 0, 1]))), base())
+    for index in ([5, 0, 1], [0, 1, 2], [1, 0, 1], TOWNS):
+        same(base(cost=convert(COST.set_axis(index)), source=convert(pd.Series(BASE["source"]))), base())
+        same(base(cost=convert(pd.DataFrame(BASE["cost"])), source=convert(SOURCE.set_axis(index))), base())
+    plain = jax.jit(lambda problem: problem)(base(cost=convert(pd.DataFrame(BASE["cost"]))))
+    same(plain.replace(source=SOURCE), base())  # it had no labels to leave behind
+
+
+COUNTED, MIXED = pd.Series([10.0, 20, 30]), pd.Series([30.0, 10, 20], [2, 0, 1])
+MIXED_COST = COST.set_axis(MIXED.index)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: base(cost=MIXED_COST, source=COUNTED),
+        lambda: base(cost=xr.DataArray(MIXED_COST), source=xr.DataArray(COUNTED)),
+        lambda: base(cost=pd.DataFrame(MATRIX), target=MIXED),
+        lambda: base(source=COUNTED, source_capacity=MIXED),
+        lambda: base(cost=pd.DataFrame(MATRIX)).replace(epsilon=2).replace(source=MIXED),
+        lambda: base(cost=MIXED_COST).replace(cost=pd.DataFrame(MATRIX)),
+        lambda: base(cost=MIXED_COST, pair_capacity=COUNTED),
+        lambda: base(cost=MIXED_COST, totals=[Total(pd.DataFrame({"panel": list("aab")}), floor=0)]),
+        lambda: base(target=MIXED, totals=[Total(0, weights=COUNTED, floor=0)]),
+        lambda: base(cost=Sparse(pd.Series([0, 1, 2]), [0, 1, 2], VECTOR, (3, 3)), prior=MIXED),
+        lambda: base(cost=Pairwise(np.dot, pd.DataFrame(MATRIX), MATRIX), source=MIXED),
+        lambda: solve(base(target=MIXED), init=COUNTED),
+        lambda: kl(COUNTED, MIXED),
+        lambda: gromov_wasserstein(base(), pd.DataFrame(MATRIX).iloc[BY_SHOP], MATRIX),
+    ],
+    ids=range(14),
+)
+def test_a_default_index_beside_its_own_numbers_in_another_order_is_ambiguous(build):
+    with pytest.raises(ValueError, match=r"could go by label or by position.*2, 0, 1"):
+        build()
+
+
+def test_both_cures_for_an_ambiguous_default_index():
+    close(base(cost=MIXED_COST, source=COUNTED.rename_axis("zone")).source, [30, 10, 20], 0)
+    close(base(cost=MIXED_COST, source=COUNTED.to_numpy()).source, [10, 20, 30], 0)
 
 
 def test_replace_keeps_the_order_and_the_labels():
