@@ -47,7 +47,7 @@ def for_new_sources(problem: Labelled, cost: Any, target: np.ndarray) -> tuple[A
     known, own = alignment(problem), getattr(cost, LABELS, {})
     if "target" not in known.labels:
         if known.lost:
-            known.matrix("cost", cost)  # for its warning
+            known.matrix("cost", cost)  # for its error
         return cost, target
     targets = known["target"]
     if own is not Lost.LABELS and own.get("target", Dimension()).order(targets, "cost", "targets") is not None:

@@ -80,9 +80,9 @@ def aligned(totals: tuple[AnyTotal, ...], known: Alignment, sparse: bool) -> Ite
     for index, total in enumerate(totals):
         labels, changes = dict(_labels(total)), {}
         if total._unaligned and not labels and known.has_labels:
-            arrays.warn(
-                f"totals[{index}] left its labels behind when it passed through JAX, so it goes by position. Close "
-                "over it, or pass problem.totals, which are in the problem's order."
+            raise ValueError(
+                f"totals[{index}] left its labels behind when it passed through JAX. Close over it, or pass "
+                "problem.totals, which are in the problem's order."
             )
         for name in (name for name in MEMBERSHIP if name in labels):
             values, axes = getattr(total, name), labels[name]

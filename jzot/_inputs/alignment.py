@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from jzot._inputs.arrays import Numbers, warn
+from jzot._inputs.arrays import Numbers
 from jzot._inputs.tables import Dimension, Table
 
 # What is known of the "source" and "target" axes and, for a sparse cost, of the "pair" axis.
@@ -104,9 +104,9 @@ class Alignment:
 
     def _along(self, name: str, table: Table, axes: dict[int, str]) -> Numbers:
         if self.lost and table.has_labels:
-            warn(
-                f"{name} has labels, but the problem left its own behind when it passed through JAX, so {name} goes "
-                "by position. Close over the problem in place of passing it as an argument, or pass a plain array."
+            raise ValueError(
+                f"{name} has labels, but the problem left its own behind when it passed through JAX. Close over the "
+                "problem in place of passing it as an argument, or pass a plain array to go by position."
             )
         for position, axis in axes.items():
             table = table.ordered(position, self[axis], name, f"{axis}s")
@@ -127,13 +127,10 @@ class Alignment:
             return side == "source"
         source, target = ((dimension.same_labels(self[side]), dimension.overlaps(self[side])) for side in _OTHER)
         if source == target == (True, True) and len(dimension.labels) > 1:  # type: ignore[arg-type]
-            message = (
+            raise ValueError(
                 f"{name} is ambiguous: the sources and the targets both have its labels. Pass {name}.to_frame() for "
                 f"one entry per source, or {name}.to_frame().T for one per target."
             )
-            if not set(dimension.names) & set(self["target"].names):
-                raise ValueError(message)
-            warn(f"{message} It goes to the targets, whose name it has.")
         return source > target or self["source"].shuffles(dimension)  # which is then refused
 
 

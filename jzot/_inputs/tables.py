@@ -72,10 +72,11 @@ class Dimension(NamedTuple):
         extra, missing = ~np.isin(own, theirs), ~np.isin(theirs, own)
         if extra.all():
             if len(own) == len(theirs):  # otherwise the check of shapes will speak
-                warn(
-                    f"{name} has no label in common with the {owners}, so it goes by position: it has "
-                    f"{some(self.labels)}, and they are {some(wanted.labels)}. If that is meant, pass a plain array."
-                )
+                fault = f"{name} has no label in common with the {owners}: it has {some(self.labels)}, and they are "
+                fault += f"{some(wanted.labels)}. Give both the same labels, or pass a plain array to go by position."
+                if _look_shuffled(self.labels, wanted.labels):
+                    raise ValueError(fault)
+                warn(f"{fault} It goes by position now.")
             return None
         if extra.any() or missing.any():
             faults = [f"lacks {some(wanted.labels[missing])}"] if missing.any() else []
@@ -155,6 +156,12 @@ def in_words(label: Any) -> str:
 
 def _is_labelled_vector(value: Any) -> bool:
     return is_instance(value, "pandas", "Series") or (is_instance(value, "xarray", "DataArray") and value.ndim == 1)
+
+
+def _look_shuffled(*indexes: "pd.Index") -> bool:
+    """Whether they are the same labels in another order, but for their type or case, as "7" is 7."""
+    own, theirs = (list(index.to_flat_index().astype(str).str.strip().str.lower()) for index in indexes)
+    return own != theirs and set(own) == set(theirs)
 
 
 def levelled(labels: "pd.Index", wanted: Any) -> "pd.Index":

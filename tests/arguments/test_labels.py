@@ -94,8 +94,9 @@ def test_dimensions_need_no_coordinates():
 def test_one_name_for_both_sides_transposes_nothing():
     zones = TOWNS.rename("zone")
     cost, mass = pd.DataFrame(MATRIX, zones, list(zones)), pd.Series(VECTOR, zones).iloc[BY_TOWN]
-    with pytest.warns(UserWarning, match="ambiguous.*It goes to the targets"):
-        same(base(cost=cost, target=mass, prior=mass), base(cost=MATRIX, target=VECTOR, prior=VECTOR))
+    with pytest.raises(ValueError, match="prior is ambiguous"):
+        base(cost=cost, target=mass, prior=mass)
+    same(base(cost=cost, target=mass, prior=mass.to_frame().T), base(cost=MATRIX, target=VECTOR, prior=VECTOR[None]))
     same(base(cost=cost.rename_axis(columns="to"), source=mass, target=mass), small(MATRIX, VECTOR, VECTOR))
 
 
@@ -182,6 +183,22 @@ def test_no_label_in_common_goes_by_position_with_a_warning():
     with pytest.warns(UserWarning, match="source has no label in common.*7, 8, 9.*'north'") as caught:
         same(towns(source=SOURCE.set_axis([7, 8, 9])), base())
     assert [pathlib.Path(warning.filename).name for warning in caught] == ["support.py"]
+
+
+@pytest.mark.parametrize(
+    ("index", "alike"),
+    [
+        ([7, 8, 9], ["7", "8", "9"]),
+        (TOWNS, ["North", "EAST", " south"]),
+        (pd.date_range("2027-01-01", periods=3), ["2027-01-01", "2027-01-02", "2027-01-03"]),
+    ],
+    ids=["numbers", "case", "dates"],
+)
+def test_labels_that_only_look_alike_do_not_go_by_another_position(index, alike):
+    with pytest.raises(ValueError, match="source has no label in common"):
+        base(cost=COST.set_axis(index), source=SOURCE.set_axis(alike).iloc[BY_TOWN])
+    with pytest.warns(UserWarning, match="goes by position"):
+        same(base(cost=COST.set_axis(index), source=SOURCE.set_axis(alike)), base())
 
 
 @LIBRARIES
@@ -406,7 +423,7 @@ def test_labels_never_come_back_stale():
 
 
 def test_a_problem_that_left_its_labels_behind_says_so():
-    with pytest.warns(UserWarning, match="source has labels, but the problem left its own behind"):
+    with pytest.raises(ValueError, match="source has labels, but the problem left its own behind"):
         jax.eval_shape(lambda problem: problem.replace(source=SOURCE.iloc[BY_TOWN]), towns())
 
 

@@ -126,7 +126,7 @@ def test_labels_under_jit():
     inside = jax.jit(lambda x: problem.replace(totals=[Total(PANELS, capacity=x)]).totals[0].groups)(2.0)
     passed = jax.jit(lambda totals: problem.replace(totals=totals).totals[0].groups)
     assert inside.tolist() == passed(problem.totals).tolist() == [[0], [-1], [1]]
-    with pytest.warns(UserWarning, match=r"totals\[0\] left its labels behind"):
+    with pytest.raises(ValueError, match=r"totals\[0\] left its labels behind"):
         jax.eval_shape(passed, [Total(pd.DataFrame({"panel": PANELS}), capacity=1)])
 
 
