@@ -27,7 +27,8 @@ class Total:
     Args:
         groups: Each pair's group, shaped like `allowed`: integers from 0, and negative for none. Or names, such as a
             Series of panels, where a missing one means none. In a sparse matrix, an absent pair is in none.
-            With a `Pairwise` cost, a scalar, a row or a column.
+            With a `Pairwise` cost, a scalar, a row or a column. Integers are names too if the largest is 2**20 or more
+            and at least 16 times their number, as dates are, unless `count` or a bound says how many groups there are.
         weights: Numbers of any sign, shaped likewise. 1 by default.
         floor: The least that a sum may be, `-inf` for no limit. A scalar, or one per group. A Series or a dict goes
             by the groups' names. Those are numbered in the order of their categories, or else in sorted order.
@@ -64,7 +65,7 @@ class Total:
         given = zip(BOUNDS, (floor, capacity, exactly), strict=True)
         # What comes from the host stays concrete under `jit`, so that it can be checked and aligned.
         with jax.ensure_compile_time_eval():
-            read = read_groups(groups, {name: bound for name, bound in given if bound is not None})
+            read = read_groups(groups, {name: bound for name, bound in given if bound is not None}, count is not None)
             weights, weights_axes = read_weights(weights)
             bounds = {name: arrays.floats(bound, arrays.working_dtype()) for name, bound in read.bounds.items()}
         labels = {"groups": read.axes, "weights": weights_axes, "names": read.names}

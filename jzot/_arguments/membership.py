@@ -11,7 +11,7 @@ import numpy as np
 from jzot._arguments import per_pair
 from jzot._inputs import arrays
 from jzot._inputs.alignment import Alignment
-from jzot._inputs.naming import numbered
+from jzot._inputs.naming import WIDE_GAP, numbered
 from jzot._inputs.sparse_formats import is_sparse_matrix, stored_costs
 from jzot._inputs.tables import Dimension, Table, in_words
 from jzot._sparse import Sparse, exact_values
@@ -19,6 +19,7 @@ from jzot._tools.pytrees import LABELS, Lost, altered, is_traced
 
 BOUNDS = ("floor", "capacity", "exactly")
 MEMBERSHIP = ("groups", "weights")
+_MOST_GROUPS = 2**25  # some 7 GB. There may be more only if many pairs are there to fill them
 AnyTotal: TypeAlias = Any  # a `Total`, whose own module comes after this one
 
 
@@ -30,15 +31,12 @@ class ReadGroups(NamedTuple):
     axes: Table | None
 
 
-def read_groups(groups: Any, bounds: dict[str, Any]) -> ReadGroups:
+def read_groups(groups: Any, bounds: dict[str, Any], has_count: bool) -> ReadGroups:
     """The count is that of the names, or of a bound's entries, or else of the groups that occur."""
     matrix = Sparse(*stored_costs(groups)) if is_sparse_matrix(groups) else groups
-    table, categories = (
-        Table.of("groups", groups, numeric=False),
-        getattr(getattr(groups, "dtype", 0), "categories", None),
-    )
+    table = Table.of("groups", groups, numeric=False)
     values = _listed_groups(matrix) if isinstance(matrix, Sparse) else table.values if table else groups
-    codes, bounds, names = numbered(values, bounds, categories)
+    codes, bounds, names = numbered(values, bounds, groups, has_count)
     if is_sparse_matrix(groups) and names is None and not is_traced(codes) and codes.size and codes.all():
         arrays.warn(
             "The groups of a Total are a sparse matrix that stores no 0, so group 0 is empty: an absent pair is in no "
@@ -138,8 +136,12 @@ def check_total(name: str, total: AnyTotal, cost: Any) -> None:
         raise ValueError(f"{name} has exactly beside a {next(iter(bounds))}, but exactly is both bounds. Keep one.")
     if total.count is None:
         raise ValueError(f"{name} has traced groups and no bound with one entry per group, so give that Total a count.")
-    if not 0 < total.count < 2**30:
-        raise ValueError(f"{name} has a count of {total.count} groups. There must be some, numbered from 0.")
+    most = min(max(_MOST_GROUPS, WIDE_GAP * total.groups.size), 2**30 - 1)
+    if not 0 < total.count <= most:
+        raise ValueError(
+            f"{name} has a count of {total.count} groups, but must have from 1 to {most}, since each takes memory. "
+            "Number them from 0. For large ids, leave count out, or give the bounds as a dict."
+        )
     if (names := names_of(total)) is not None and len(names) != total.count:
         raise ValueError(f"{name} has a count of {total.count}, but names {len(names)} groups.")
     for kind, bound in bounds.items():

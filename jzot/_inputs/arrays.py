@@ -68,6 +68,33 @@ def column_names(value: Any) -> list[Any] | None:
     return list(value.columns) if is_frame else None
 
 
+def columns_of(value: Any) -> list[Any]:
+    """Those of a table. Anything else is one column."""
+    if (names := column_names(value)) is None:
+        return [value]
+    return [value.iloc[:, k] if hasattr(value, "iloc") else value[name] for k, name in enumerate(names)]
+
+
+def as_numpy(value: Any) -> np.ndarray:
+    """`np.asarray`, or Python's own objects where that would change the entries.
+
+    It rounds large integers beside a float or a null, drops a time zone, and fills the nulls of Arrow's dictionaries.
+    """
+    array = np.asarray(value)
+    changed = array.dtype == float and array.ndim and _may_be_rounded(array).any()
+    if array.dtype.kind == "M" or is_instance(value, "pyarrow", "ChunkedArray", "Table"):
+        kinds = [getattr(column, "dtype", None) or getattr(column, "type", None) for column in columns_of(value)]
+        changed |= any(getattr(kind, trait, None) for kind in kinds for trait in ("tz", "time_zone", "index_type"))
+    if not changed:
+        return array
+    lists = [column.to_pylist() if hasattr(column, "to_pylist") else list(column) for column in columns_of(value)]
+    return np.stack([np.array(each, object) for each in lists], axis=-1).reshape(array.shape)
+
+
+def _may_be_rounded(array: np.ndarray) -> np.ndarray:
+    return ((size := abs(array)) >= 2.0**53) & (size <= 2.0**64)
+
+
 def _read(name: str, value: Any) -> Numbers:
     refuse_whole_objects(name, value)
     if scipy.sparse.issparse(value):
@@ -77,7 +104,7 @@ def _read(name: str, value: Any) -> Numbers:
     kinds = set(map(type, jax.tree.leaves(value))) if isinstance(value, list | tuple) else {type(value)}
     _refuse_masks(name, kinds)
     try:
-        return jnp.asarray(value) if any(issubclass(kind, jax.core.Tracer) for kind in kinds) else np.asarray(value)
+        return jnp.asarray(value) if any(issubclass(kind, jax.core.Tracer) for kind in kinds) else as_numpy(value)
     except (TypeError, ValueError) as error:
         raise _not_rectangular(name, value) from error
 

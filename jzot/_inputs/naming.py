@@ -1,5 +1,6 @@
 """Groups that go by names, numbered from 0, with their bounds in that order. This needs no pandas."""
 
+import datetime
 from typing import Any
 
 import jax
@@ -7,44 +8,54 @@ import numpy as np
 
 from jzot._inputs import arrays
 from jzot._inputs.arrays import Numbers
-from jzot._inputs.tables import Table, in_words, some
+from jzot._inputs.tables import Table, in_words, levelled, some
 from jzot._tools.pytrees import is_traced
+
+# Every number up to the largest group takes memory. So integers are names if they are this large, and this far apart.
+LARGE_ID, WIDE_GAP = 2**20, 16
 
 
 def numbered(
-    groups: Any, bounds: dict[str, Any], categories: Any = None
+    groups: Any, bounds: dict[str, Any], given_as: Any, has_count: bool
 ) -> tuple[Numbers, dict[str, Numbers], list[Any] | None]:
     """Each entry's group as an int32, which is negative for none; the bounds as arrays; and the names, if any.
 
-    Names are in the order of their categories, or sorted. That of a bound must not count, since JAX sorts a dict.
+    Names are in the order of the categories that they were `given_as`, or sorted. That of a bound must not count, since
+    JAX sorts a dict.
     """
-    keyed = {name: table for name, bound in bounds.items() if (table := _by_name(name, bound)) is not None}
+    categories, keyed = _categories(given_as), _by_name(bounds, given_as)
     numbers = {name: arrays.numbers(name, bound) for name, bound in bounds.items() if name not in keyed}
     bounded = list(dict.fromkeys(name for entries in keyed.values() for name in entries))
     if odd := [name for name in bounded if not all(name in entries for entries in keyed.values())]:
         raise ValueError(f"The bounds of a Total must name the same groups, but only some have {some(odd)}.")
 
-    array = arrays.numbers("groups", groups) if is_traced(groups) else _as_given(groups)
-    if is_traced(groups) and set(bounded) != set(range(len(bounded))):
-        raise TypeError("The groups of this Total are traced, so its bounds cannot go by name. Pass plain arrays.")
-    if is_traced(groups) or (array.dtype.kind in "biuf" and not keyed and categories is None):
+    if is_traced(groups):
+        if set(bounded) != set(range(len(bounded))):
+            raise TypeError("The groups of this Total are traced, so its bounds cannot go by name. Pass plain arrays.")
         ordered = {name: arrays.numbers(name, [each[key] for key in sorted(each)]) for name, each in keyed.items()}
-        return _integers(array), numbers | ordered, None
-    entries = array.astype("datetime64[us]").ravel().tolist() if array.dtype.kind == "M" else array.ravel().tolist()
+        return _integers(arrays.numbers("groups", groups)), numbers | ordered, None
+    array, unnamed = _as_given(groups), not (keyed or categories)
+    is_counted = has_count or any(bound.ndim for bound in numbers.values())
+    if unnamed and array.dtype.kind in "biuf" and (is_counted or not (array >= LARGE_ID).any()):
+        return _integers(array), numbers, None
+    entries = _listed(array)
     present = [entry for entry in dict.fromkeys(entries) if not _is_missing(entry)]
-    if not keyed and categories is None and all(isinstance(entry, int | float) for entry in present):
-        return _integers(arrays.numbers("groups", array)), numbers, None  # a list with None, or a nullable column
+    if unnamed and all(isinstance(entry, int | float) for entry in present):
+        codes = _integers(arrays.numbers("groups", array))  # a list with None, a nullable column, or large ids
+        present = sorted(int(entry) for entry in present if entry >= 0)
+        if is_counted or max(present, default=0) < max(LARGE_ID, WIDE_GAP * len(present)):
+            return codes, numbers, None
 
-    known = [] if categories is None else list(categories)
-    given = bounded if keyed else known or present
-    names = _in_order(given, known)
+    given = bounded if keyed else categories or present
+    names = _in_order(given, categories)
     if names != given and any(bound.ndim == 1 and len(bound) > 1 for bound in numbers.values()):
         arrays.warn(
             f"The groups of a Total have names, but a bound has none, so it goes to the sorted names: {some(names)}. "
             "Give a Series or a dict to say which is which."
         )
-    places = {name: place for place, name in enumerate(names)}
-    if strays := [entry for entry in present if entry not in places and not _is_negative(entry)]:
+    places = {_key(name): place for place, name in enumerate(names)}
+    places = {entry: places.get(_key(entry), -1) for entry in present}
+    if strays := [entry for entry in present if places[entry] < 0 and not _is_negative(entry)]:
         raise ValueError(
             f"The {next(iter(keyed))} of a Total names {some(names)}, but its groups also hold {some(strays)}. "
             "Give each group a bound, which may be infinite."
@@ -53,24 +64,52 @@ def numbered(
     return np.array([places.get(entry, -1) for entry in entries], np.int32).reshape(array.shape), numbers, names
 
 
+def _categories(groups: Any) -> list[Any]:
+    """Those of pandas, or of an Enum of polars. A Categorical of polars has none, but a pool that all columns share."""
+    kinds = getattr(groups, "dtypes", [None]) if arrays.column_names(groups) else [getattr(groups, "dtype", None)]
+    if not all(hasattr(getattr(kind, "categories", None), "to_list") for kind in kinds):
+        return []
+    return list(dict.fromkeys(name for kind in kinds for name in kind.categories if not _is_missing(name)))
+
+
+def _listed(array: np.ndarray) -> list[Any]:
+    """As Python's objects. Its times go down to microseconds, and NumPy would give finer ones as integers."""
+    if array.dtype.kind not in "mM":
+        return array.ravel().tolist()
+    times = array.astype(f"{array.dtype.kind}8[us]")
+    return list(array.flat) if (times < array).any() else times.ravel().tolist()
+
+
+def _key(name: Any) -> Any:
+    """The same for a date, whichever library wrote it."""
+    if isinstance(name, np.datetime64 | np.timedelta64):
+        return _listed(np.array(name))[0]
+    return datetime.datetime.combine(name, datetime.time()) if type(name) is datetime.date else name
+
+
 def _as_given(groups: Any) -> np.ndarray:
     """NumPy would turn a NaN among strings into the name 'nan'."""
     arrays.refuse_whole_objects("groups", groups)
     if groups is None or isinstance(groups, np.ma.MaskedArray):
         arrays.numbers("groups", groups)  # for its error
-    array = arrays.on_host(groups) if isinstance(groups, jax.Array) else np.asarray(groups)
+    array = arrays.on_host(groups) if isinstance(groups, jax.Array) else arrays.as_numpy(groups)
     return np.array(groups, object) if array.dtype.kind == "U" and isinstance(groups, list | tuple) else array
 
 
-def _by_name(name: str, bound: Any) -> dict[Any, Any] | None:
-    if isinstance(bound, dict):
-        return bound
-    table = Table.of(name, bound)
-    if table is None or len(table.dimensions) != 1 or (labels := table.dimensions[0].labels) is None:
-        return None
-    if labels.has_duplicates:
-        raise ValueError(f"The {name} of a Total names the group {in_words(labels[labels.duplicated()][0])} twice.")
-    return dict(zip(labels, table.values, strict=True))
+def _by_name(bounds: dict[str, Any], groups: Any) -> dict[str, dict[Any, Any]]:
+    """The bounds that name their groups. Names with levels have them in the order of the groups', or the first's."""
+    keyed, model = {}, groups
+    for name, bound in bounds.items():
+        table = Table.of(name, bound)
+        if isinstance(bound, dict):
+            keyed[name] = bound
+        elif table and len(table.dimensions) == 1 and (labels := table.dimensions[0].labels) is not None:
+            if labels.has_duplicates:
+                twice = in_words(labels[labels.duplicated()][0])
+                raise ValueError(f"The {name} of a Total names the group {twice} twice.")
+            model = levelled(labels, model)
+            keyed[name] = dict(zip(model, table.values, strict=True))
+    return keyed
 
 
 def _in_order(names: list[Any], categories: list[Any]) -> list[Any]:
@@ -90,7 +129,8 @@ def _integers(array: Numbers) -> Numbers:
         if is_traced(array):
             raise TypeError(f"The groups of a Total must be integers, but their dtype is {array.dtype}.")
         array = np.where(np.isnan(np.asarray(array)), -1, array)
-        arrays.refuse("groups", array, array != np.floor(array), "of a Total must be whole numbers, or names")
+        broken = (array != np.floor(array)) | (array == np.inf)
+        arrays.refuse("groups", array, broken, "of a Total must be whole numbers, or names")
         array = array.clip(-1, 2.0**31).astype(np.int64)
     if array.dtype.itemsize > 4 or array.dtype == np.uint32:
         # A group that is far out of range must not wrap around into it.

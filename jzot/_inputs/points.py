@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jzot._inputs.alignment import Alignment, Labels
-from jzot._inputs.arrays import column_names, is_instance
+from jzot._inputs.arrays import column_names, columns_of, is_instance
 from jzot._inputs.tables import in_one_order, in_words
 
 
@@ -31,7 +31,7 @@ def _check_integer_columns(name: str, table: Any) -> None:
     """A table becomes one array, so a column of floats turns those of integers into floats too."""
     if not (names := column_names(table)):
         return
-    columns = [np.asarray(table.iloc[:, k] if hasattr(table, "iloc") else table[each]) for k, each in enumerate(names)]
+    columns = list(map(np.asarray, columns_of(table)))
     if not any(column.dtype.kind == "f" for column in columns):
         return
     dtype = jax.dtypes.canonicalize_dtype(float)

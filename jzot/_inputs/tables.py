@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from jzot._inputs.arrays import Numbers, is_instance, numbers, warn
+from jzot._inputs.arrays import Numbers, as_numpy, is_instance, numbers, warn
 
 if TYPE_CHECKING:
     import pandas as pd  # type: ignore[import-untyped, unused-ignore]
@@ -111,7 +111,7 @@ class Table(NamedTuple):
         if isinstance(value, Table):
             return value
         if is_instance(value, "pandas", "Series", "DataFrame"):
-            values: Numbers = np.asarray(value)
+            values: Numbers = as_numpy(value)
             if numeric and values.ndim == 2 and values.dtype == object:
                 # A column of text must be named as such, before it counts as a label that other arguments lack.
                 values = numbers(name, value)

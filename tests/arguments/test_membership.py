@@ -1,7 +1,9 @@
 """How the groups, weights and bounds of a `Total` are read, aligned and labelled. Nothing here is solved."""
 
 import dataclasses
+import datetime
 import pickle
+import zoneinfo
 
 import jax
 import jax.numpy as jnp
@@ -227,3 +229,95 @@ def test_a_sparse_matrix_is_never_a_row_of_a_pairwise_cost(pairs):
     one_source = Pairwise(jnp.subtract, np.arange(1), np.arange(3))
     total = Total(Sparse([0, 0, 0], [2, 0, 1], [0, 1, 2], (1, 3)), floor=0)
     assert base(cost=one_source, source=[1], totals=[total]).totals[0].groups.tolist() == [[1, 2, 0]]
+
+
+def names(total):
+    return base(totals=[total]).labelled(np.zeros(total.count), total=0).index.tolist()
+
+
+def held(library, values):
+    """As a column, and as a table of one."""
+    module = pytest.importorskip(library)
+    if library == "pyarrow":
+        return module.array(values), module.table({"group": values})
+    return (column := module.Series(values, **{"pandas": {"dtype": "Int64"}}.get(library, {}))), column.to_frame()
+
+
+def test_a_categorical_of_polars_has_only_its_own_values():
+    polars = pytest.importorskip("polars")
+    other = polars.Series(["west", "spare", "east"], dtype=polars.Categorical)
+    groups = polars.Series(["east", None, "west"], dtype=other.dtype)
+    for each in (groups, groups.to_frame()):
+        total = Total(each, capacity=[1, 2])
+        assert total.groups.ravel().tolist() == [0, -1, 1] and names(total) == ["east", "west"]
+    ranked = groups.cast(polars.String).cast(polars.Enum(["west", "east"]))
+    assert names(Total(ranked, floor=0)) == names(Total(ranked.to_frame(), floor=0)) == ["west", "east"]
+
+
+def test_categories_keep_their_order_in_a_table_and_an_empty_one_is_none():
+    column = pd.Series(pd.Categorical(["low", "", "high"], ["low", "", "high"]))
+    for groups in (column, column.to_frame(), pd.concat([column] * 3, axis=1)):
+        total = Total(groups, capacity=[1, 2])
+        assert np.reshape(total.groups, (3, -1))[:, 0].tolist() == [0, -1, 1] and names(total) == ["low", "high"]
+
+
+def test_a_null_in_a_dictionary_of_arrow_is_missing():
+    arrow = pytest.importorskip("pyarrow")
+    for values in (["a", None, "b"], [0, None, 1]):
+        column = arrow.chunked_array([arrow.array(values).dictionary_encode()])
+        for groups in (column, arrow.table({"group": column})):
+            assert Total(groups, floor=0).groups.ravel().tolist() == [0, -1, 1]
+    np.testing.assert_array_equal(base(source=column).source, [0, nan, 1])
+
+
+@pytest.mark.parametrize("library", ["pandas", "polars", "pyarrow"])
+def test_ids_that_a_float_would_merge_stay_apart(library):
+    ids = [2**53 + 1, None, 2**53]
+    for groups in (*held(library, ids), ids, [ids[0], nan, ids[2]]):
+        for capacity in (1, {2**53: 1, 2**53 + 1: 2}):
+            total = Total(groups, capacity=capacity)
+            assert total.groups.ravel().tolist() == [1, -1, 0] and names(total) == [2**53, 2**53 + 1]
+
+
+@pytest.mark.parametrize("hold", [list, np.array, jnp.array, np.float64, pd.Series])
+def test_large_ids_that_are_far_apart_are_names(hold):
+    total = Total(hold([20270103, -1, 20270102]), capacity=1)
+    assert total.groups.tolist() == [1, -1, 0] and names(total) == [20270102, 20270103]
+
+
+def test_other_integers_stay_the_numbers_of_their_groups():
+    for largest, options in ((2**20 - 1, {}), (2**20, {"count": 2**20 + 1}), (2**20, {"floor": np.zeros(2**20 + 1)})):
+        total = Total([0, largest, None], capacity=1, **options)
+        assert total.groups.tolist() == [0, largest, -1] and total.count == largest + 1
+    assert Total(np.arange(0, 2**20 + 1, 8), capacity=1).count == 2**20 + 1
+    assert Total([0, 2**20], capacity=1).count == 2
+    with pytest.raises(ValueError, match="count of 700000000 groups, but must have from 1 to 33554432"):
+        base(totals=[Total([0, 1, 2], capacity=1, count=700_000_000)])
+
+
+DAYS = [datetime.date(2027, 1, 3), None, datetime.date(2027, 1, 2)]
+MIDNIGHTS = [day and datetime.datetime.combine(day, datetime.time()) for day in DAYS]
+
+
+@pytest.mark.parametrize("library", ["polars", "pyarrow"])
+def test_dates_match_whichever_library_wrote_them(library):
+    columns = [*held(library, DAYS), *held(library, MIDNIGHTS), DAYS, pd.to_datetime(DAYS), np.array(DAYS, "M8[ns]")]
+    for groups in columns:
+        for write in (lambda day: day, pd.Timestamp, np.datetime64, lambda day: np.datetime64(day, "ns")):
+            total = Total(groups, capacity={write(DAYS[0]): 5, write(DAYS[2]): 7})
+            close((total.groups.ravel(), total.capacity), ([1, -1, 0], [7, 5]), 0)
+    zoned = [time and time.replace(tzinfo=zoneinfo.ZoneInfo("Europe/Paris")) for time in MIDNIGHTS]
+    for groups in held(library, zoned):
+        assert Total(groups, capacity={zoned[0]: 5, zoned[2]: 7}).groups.ravel().tolist() == [1, -1, 0]
+
+
+def test_durations_and_nanoseconds_are_names():
+    hours = {datetime.timedelta(hours=1): 5, datetime.timedelta(hours=2): 7}
+    assert Total(np.array([2, 1], "m8[h]").astype("m8[ns]"), capacity=hours).groups.tolist() == [1, 0]
+    assert Total(np.array([2, 1], "M8[ns]"), capacity=1).groups.tolist() == [1, 0]
+
+
+def test_the_levels_of_bounds_match_by_name():
+    grid = pd.DataFrame([[1.0, 2], [3, 4]], pd.Index([0, 1], name="x"), pd.Index([0, 1], name="y"))
+    total = Total(grid.stack().index, floor=grid.T.stack(), capacity=grid.stack())
+    close((total.groups, total.floor, total.capacity), ([0, 1, 2, 3], [1, 2, 3, 4], [1, 2, 3, 4]), 0)
