@@ -15,7 +15,8 @@ from jzot._inputs.tables import in_one_order
 from jzot._solution import Operator
 from jzot._tools.pytrees import LABELS, altered, is_traced, register
 
-_INTEGERS = "_integers"  # the attribute that keeps the values beside the large integers that they were made from
+# The attribute that keeps the values beside the finer ones that they were made from. Pickles hold it by this name.
+_EXACT = "_integers"
 
 
 @register
@@ -51,9 +52,9 @@ class Sparse(Operator):
                 values=arrays.floats(entries, arrays.working_dtype()),
                 shape=(height, width),
             )
-        # These may be ids, which a float would merge.
-        if entries.dtype.kind in "iu" and not is_traced(entries) and (abs(arrays.on_host(entries)) >= 2**24).any():
-            vars(self)[_INTEGERS] = self.values, arrays.on_host(entries).copy()
+        # These may be ids or costs, which a float would merge.
+        if arrays.is_finer(entries, self.dtype):
+            vars(self)[_EXACT] = self.values, entries if is_traced(entries) else arrays.on_host(entries).copy()
         if pairs.labels is not None or pairs.counted:
             vars(self)[LABELS] = {"pair": pairs}
 
@@ -79,8 +80,13 @@ class Sparse(Operator):
 
 
 def exact_values(matrix: Sparse) -> arrays.Numbers:
-    values, integers = vars(matrix).get(_INTEGERS, (None, None))
-    return integers if values is matrix.values else matrix.values
+    values, exact = vars(matrix).get(_EXACT, (None, None))
+    return exact if values is matrix.values else matrix.values
+
+
+def without_exact_values(matrix: Sparse) -> Sparse:
+    """So that a problem and its plans do not carry them around."""
+    return altered(matrix, **{_EXACT: (None, None)}) if _EXACT in vars(matrix) else matrix
 
 
 def operand(shape: tuple[int, int], other: Any) -> Array:

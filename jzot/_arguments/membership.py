@@ -60,7 +60,7 @@ def read_weights(weights: Any) -> tuple[Any, Table | None]:
 def _listed_groups(matrix: Sparse) -> arrays.Numbers:
     """A `Sparse` holds floats, and pads with `inf`."""
     if is_traced(values := exact_values(matrix)):
-        return jnp.where(values < np.inf, values, -1).astype(np.int32)
+        return values if values.dtype.kind in "iu" else jnp.where(values < np.inf, values, -1).astype(np.int32)
     return np.where((values := arrays.on_host(values)) == np.inf, -1, values)
 
 

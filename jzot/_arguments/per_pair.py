@@ -11,7 +11,7 @@ from jzot._inputs import arrays
 from jzot._inputs.arrays import Numbers
 from jzot._inputs.sparse_formats import is_sparse_matrix, stored_costs, stored_weights
 from jzot._pairwise import Pairwise
-from jzot._sparse import Sparse
+from jzot._sparse import Sparse, without_exact_values
 from jzot._tools.control import nan_if
 from jzot._tools.pytrees import altered, is_traced
 
@@ -95,7 +95,9 @@ def laid_out(
     elif isinstance(cost, Sparse):
         plain |= {name: _at_pairs(name, value, cost) for name, value in plain.items() if _is_per_side(value)}
     plain |= {name: at_entries(name, matrix, cost) for name, matrix in matrices.items()}
-    return cost if isinstance(cost, Sparse | Pairwise) else arrays.floats(cost, dtype), plain
+    if isinstance(cost, Sparse):
+        return without_exact_values(cost), plain
+    return cost if isinstance(cost, Pairwise) else arrays.floats(cost, dtype), plain
 
 
 def at_entries(name: str, matrix: Any, cost: Any, absent: int = 0) -> Numbers:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
+from jax.dtypes import canonicalize_dtype
 from jax.experimental import multihost_utils
 
 from jzot._tools.pytrees import concrete
@@ -114,9 +115,13 @@ def _from_objects(name: str, array: Any, value: Any) -> np.ndarray:
     if pandas := sys.modules.get("pandas"):
         array = np.where(pandas.isna(array), np.nan, array)
     try:
-        return array.astype(float)
+        read = array.astype(float)
     except (TypeError, ValueError) as error:
         raise _not_numbers(name, array, value) from error
+    # Among costs it is the differences that count, and no later check would see those that are lost here.
+    if name in ("cost", "values") and len(set(array[large := _may_be_rounded(read)])) > len(set(read[large])):
+        raise ValueError(f"{name} holds integers beyond 2**53 that float64 would merge. Subtract a common offset.")
+    return read
 
 
 def _not_numbers(name: str, array: np.ndarray, value: Any) -> ValueError:
@@ -163,14 +168,21 @@ def is_float(array: Numbers) -> bool:
 def working_dtype(*values: Numbers) -> np.dtype:
     """The widest float among the arrays, at least float32; JAX's default float if there is none."""
     widths = [array.dtype.itemsize for array in values if is_float(array)]
-    return jax.dtypes.canonicalize_dtype(np.float32 if widths and max(widths) <= 4 else np.float64)
+    return canonicalize_dtype(np.float32 if widths and max(widths) <= 4 else np.float64)
+
+
+def is_finer(array: Numbers, dtype: np.dtype) -> bool:
+    """Whether it is an array of integers, or one of floats on the host, that this dtype may round."""
+    if array.dtype.kind in "iu":
+        return array.dtype.itemsize >= dtype.itemsize
+    return isinstance(array, np.ndarray) and array.dtype.itemsize > dtype.itemsize
 
 
 def floats(array: Numbers, dtype: np.dtype) -> Array:
     """Floats as they are, anything else as `dtype`. Casting on the host spares large integers from int32."""
     if not is_float(array):
         array = array.astype(dtype)
-    return array if isinstance(array, Array) else jax.device_put(array.copy())
+    return array if isinstance(array, Array) else jax.device_put(array.astype(canonicalize_dtype(array.dtype)))
 
 
 def widened(array: Any) -> Any:
@@ -183,7 +195,7 @@ def on_device(name: str, value: Any) -> Array:
     """`jnp.asarray`, which without x64 would let large integers wrap around."""
     array = numbers(name, value)
     if isinstance(array, np.ndarray) and array.dtype.kind in "iu":
-        limits = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype))
+        limits = np.iinfo(canonicalize_dtype(array.dtype))
         if limits.dtype != array.dtype and (bad := (array < limits.min) | (array > limits.max)).any():
             raise ValueError(
                 f"{name} holds {array[bad][0]}, which does not fit JAX's {limits.dtype}. Subtract a common origin, "

@@ -67,9 +67,10 @@ def numbered(
 def _categories(groups: Any) -> list[Any]:
     """Those of pandas, or of an Enum of polars. A Categorical of polars has none, but a pool that all columns share."""
     kinds = getattr(groups, "dtypes", [None]) if arrays.column_names(groups) else [getattr(groups, "dtype", None)]
-    if not all(hasattr(getattr(kind, "categories", None), "to_list") for kind in kinds):
+    lists: list[Any] = [getattr(kind, "categories", None) for kind in kinds]
+    if not all(hasattr(each, "to_list") for each in lists):
         return []
-    return list(dict.fromkeys(name for kind in kinds for name in kind.categories if not _is_missing(name)))
+    return list(dict.fromkeys(name for each in lists for name in each if not _is_missing(name)))
 
 
 def _listed(array: np.ndarray) -> list[Any]:

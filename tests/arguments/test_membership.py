@@ -285,6 +285,12 @@ def test_large_ids_that_are_far_apart_are_names(hold):
     assert total.groups.tolist() == [1, -1, 0] and names(total) == [20270102, 20270103]
 
 
+@pytest.mark.parametrize("padding", [-1, inf])
+def test_ids_in_a_sparse_matrix_stay_apart_in_float32(padding, float32):
+    total = Total(Sparse([0, 1, 2], [0, 1, 2], [20270105, padding, 20270104], (3, 3)), capacity=1)
+    assert total.groups.values.tolist() == [1, -1, 0] and names(total) == [20270104, 20270105]
+
+
 def test_other_integers_stay_the_numbers_of_their_groups():
     for largest, options in ((2**20 - 1, {}), (2**20, {"count": 2**20 + 1}), (2**20, {"floor": np.zeros(2**20 + 1)})):
         total = Total([0, largest, None], capacity=1, **options)
