@@ -12,14 +12,16 @@ from jax import Array
 from jzot._inputs import arrays
 from jzot._inputs.arrays import ArrayLike
 from jzot._inputs.tables import in_one_order
+from jzot._solution import Operator
 from jzot._tools.pytrees import LABELS, altered, is_traced, register
 
-_INTEGERS = "_integers"  # the attribute that keeps the values beside the large integers that they were made from
+# The attribute that keeps the values beside the finer ones that they were made from. Pickles hold it by this name.
+_EXACT = "_integers"
 
 
 @register
 @dataclasses.dataclass(frozen=True, init=False, eq=False)
-class Sparse:
+class Sparse(Operator):
     """A matrix given by its pairs: `values[k]` stands at `(rows[k], cols[k])`, in any order.
 
     As a cost, an absent pair is forbidden and a stored 0 is a cost of 0. A pair with a value of `inf` is padding,
@@ -41,7 +43,7 @@ class Sparse:
             raise ValueError(f"shape must be two fixed integers (m, n), not {shape!r}.") from None
         (rows, cols, values), pairs = in_one_order({"rows": rows, "cols": cols, "values": values}, "pairs")
         entries = arrays.numbers("values", values)
-        arrays.check_shape("values", entries, (None,), "it must be a vector with one entry per pair")
+        arrays.check_shape("values", entries, (entries.size,), "it must be a vector with one entry per pair")
         # What comes from the host stays concrete under `jit`, so that its pairs can be matched with another matrix's.
         with jax.ensure_compile_time_eval():
             vars(self).update(
@@ -50,10 +52,10 @@ class Sparse:
                 values=arrays.floats(entries, arrays.working_dtype()),
                 shape=(height, width),
             )
-        # These may be ids, which a float would merge.
-        if entries.dtype.kind in "iu" and not is_traced(entries) and (abs(arrays.on_host(entries)) >= 2**24).any():
-            vars(self)[_INTEGERS] = self.values, arrays.on_host(entries).copy()
-        if pairs.labels is not None:
+        # These may be ids or costs, which a float would merge.
+        if arrays.is_finer(entries, self.dtype):
+            vars(self)[_EXACT] = self.values, entries if is_traced(entries) else arrays.on_host(entries).copy()
+        if pairs.labels is not None or pairs.counted:
             vars(self)[LABELS] = {"pair": pairs}
 
     @property
@@ -78,8 +80,13 @@ class Sparse:
 
 
 def exact_values(matrix: Sparse) -> arrays.Numbers:
-    values, integers = vars(matrix).get(_INTEGERS, (None, None))
-    return integers if values is matrix.values else matrix.values
+    values, exact = vars(matrix).get(_EXACT, (None, None))
+    return exact if values is matrix.values else matrix.values
+
+
+def without_exact_values(matrix: Sparse) -> Sparse:
+    """So that a problem and its plans do not carry them around."""
+    return altered(matrix, **{_EXACT: (None, None)}) if _EXACT in vars(matrix) else matrix
 
 
 def operand(shape: tuple[int, int], other: Any) -> Array:

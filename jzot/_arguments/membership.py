@@ -11,7 +11,7 @@ import numpy as np
 from jzot._arguments import per_pair
 from jzot._inputs import arrays
 from jzot._inputs.alignment import Alignment
-from jzot._inputs.naming import numbered
+from jzot._inputs.naming import WIDE_GAP, numbered
 from jzot._inputs.sparse_formats import is_sparse_matrix, stored_costs
 from jzot._inputs.tables import Dimension, Table, in_words
 from jzot._sparse import Sparse, exact_values
@@ -19,6 +19,7 @@ from jzot._tools.pytrees import LABELS, Lost, altered, is_traced
 
 BOUNDS = ("floor", "capacity", "exactly")
 MEMBERSHIP = ("groups", "weights")
+_MOST_GROUPS = 2**25  # some 7 GB. There may be more only if many pairs are there to fill them
 AnyTotal: TypeAlias = Any  # a `Total`, whose own module comes after this one
 
 
@@ -30,15 +31,12 @@ class ReadGroups(NamedTuple):
     axes: Table | None
 
 
-def read_groups(groups: Any, bounds: dict[str, Any]) -> ReadGroups:
+def read_groups(groups: Any, bounds: dict[str, Any], has_count: bool) -> ReadGroups:
     """The count is that of the names, or of a bound's entries, or else of the groups that occur."""
     matrix = Sparse(*stored_costs(groups)) if is_sparse_matrix(groups) else groups
-    table, categories = (
-        Table.of("groups", groups, numeric=False),
-        getattr(getattr(groups, "dtype", 0), "categories", None),
-    )
+    table = Table.of("groups", groups, numeric=False)
     values = _listed_groups(matrix) if isinstance(matrix, Sparse) else table.values if table else groups
-    codes, bounds, names = numbered(values, bounds, categories)
+    codes, bounds, names = numbered(values, bounds, groups, has_count)
     if is_sparse_matrix(groups) and names is None and not is_traced(codes) and codes.size and codes.all():
         arrays.warn(
             "The groups of a Total are a sparse matrix that stores no 0, so group 0 is empty: an absent pair is in no "
@@ -51,7 +49,7 @@ def read_groups(groups: Any, bounds: dict[str, Any]) -> ReadGroups:
 
 
 def read_weights(weights: Any) -> tuple[Any, Table | None]:
-    """With their axes, if those have labels."""
+    """With their axes, if they are a table."""
     if weights is None or per_pair.is_sparse(weights):
         return None if weights is None else per_pair.read_weights("weights", weights), None
     table = Table.of("weights", weights)
@@ -62,12 +60,12 @@ def read_weights(weights: Any) -> tuple[Any, Table | None]:
 def _listed_groups(matrix: Sparse) -> arrays.Numbers:
     """A `Sparse` holds floats, and pads with `inf`."""
     if is_traced(values := exact_values(matrix)):
-        return jnp.where(values < np.inf, values, -1).astype(np.int32)
+        return values if values.dtype.kind in "iu" else jnp.where(values < np.inf, values, -1).astype(np.int32)
     return np.where((values := arrays.on_host(values)) == np.inf, -1, values)
 
 
 def _axes(table: Table | None) -> Table | None:
-    return table._replace(values=np.zeros(0)) if table and table.has_labels else None
+    return table._replace(values=np.zeros(0)) if table else None
 
 
 def has_axes(total: AnyTotal) -> bool:
@@ -79,10 +77,10 @@ def aligned(totals: tuple[AnyTotal, ...], known: Alignment, sparse: bool) -> Ite
     """Each total with its groups and weights in the problem's order, and under its labels for the next problem."""
     for index, total in enumerate(totals):
         labels, changes = dict(_labels(total)), {}
-        if total._unaligned and not labels and known.labels:
-            arrays.warn(
-                f"totals[{index}] left its labels behind when it passed through JAX, so it goes by position. Close "
-                "over it, or pass problem.totals, which are in the problem's order."
+        if total._unaligned and not labels and known.has_labels:
+            raise ValueError(
+                f"totals[{index}] left its labels behind when it passed through JAX. Close over it, or pass "
+                "problem.totals, which are in the problem's order."
             )
         for name in (name for name in MEMBERSHIP if name in labels):
             values, axes = getattr(total, name), labels[name]
@@ -92,7 +90,7 @@ def aligned(totals: tuple[AnyTotal, ...], known: Alignment, sparse: bool) -> Ite
                 f"totals[{index}].{name}", axes._replace(values=values[None] if is_row else values), sparse
             )
             changes[name] = _on_device(values[0] if is_row and len(values) == 1 and not sparse else values)
-            labels[name] = _axes_in(known, values.shape, sparse)
+            labels[name] = _axes_in(known, values.shape, sparse) if axes.has_labels else axes
         yield altered(total, **changes, _unaligned=False, **{LABELS: labels}) if has_axes(total) else total
 
 
@@ -138,8 +136,12 @@ def check_total(name: str, total: AnyTotal, cost: Any) -> None:
         raise ValueError(f"{name} has exactly beside a {next(iter(bounds))}, but exactly is both bounds. Keep one.")
     if total.count is None:
         raise ValueError(f"{name} has traced groups and no bound with one entry per group, so give that Total a count.")
-    if not 0 < total.count < 2**30:
-        raise ValueError(f"{name} has a count of {total.count} groups. There must be some, numbered from 0.")
+    most = min(max(_MOST_GROUPS, WIDE_GAP * total.groups.size), 2**30 - 1)
+    if not 0 < total.count <= most:
+        raise ValueError(
+            f"{name} has a count of {total.count} groups, but must have from 1 to {most}, since each takes memory. "
+            "Number them from 0. For large ids, leave count out, or give the bounds as a dict."
+        )
     if (names := names_of(total)) is not None and len(names) != total.count:
         raise ValueError(f"{name} has a count of {total.count}, but names {len(names)} groups.")
     for kind, bound in bounds.items():
@@ -162,7 +164,7 @@ def _labels(total: AnyTotal) -> dict[str, Any]:
 def in_group_order(total: AnyTotal, name: str, value: Any) -> arrays.Numbers:
     """A vector with one entry for each group. If both have names, it goes by them."""
     table, names = Table.of(name, value), names_of(total)
-    if table and names is not None and len(table.dimensions) == 1 and table.dimensions[0].labels is not None:
+    if table and names is not None and len(table.dimensions) == 1:
         value = table.ordered(0, Dimension((), sys.modules["pandas"].Index(names)), name, "groups").values
     vector = arrays.numbers(name, value)
     arrays.check_shape(name, vector, (total.count,), f"its total has {total.count} groups")

@@ -11,7 +11,7 @@ from jzot._inputs import arrays
 from jzot._inputs.arrays import Numbers
 from jzot._inputs.sparse_formats import is_sparse_matrix, stored_costs, stored_weights
 from jzot._pairwise import Pairwise
-from jzot._sparse import Sparse
+from jzot._sparse import Sparse, without_exact_values
 from jzot._tools.control import nan_if
 from jzot._tools.pytrees import altered, is_traced
 
@@ -95,13 +95,17 @@ def laid_out(
     elif isinstance(cost, Sparse):
         plain |= {name: _at_pairs(name, value, cost) for name, value in plain.items() if _is_per_side(value)}
     plain |= {name: at_entries(name, matrix, cost) for name, matrix in matrices.items()}
-    return cost if isinstance(cost, Sparse | Pairwise) else arrays.floats(cost, dtype), plain
+    if isinstance(cost, Sparse):
+        return without_exact_values(cost), plain
+    return cost if isinstance(cost, Pairwise) else arrays.floats(cost, dtype), plain
 
 
 def at_entries(name: str, matrix: Any, cost: Any, absent: int = 0) -> Numbers:
     """The values of a sparse matrix at the entries of any cost, or those of a dense one at a sparse cost's."""
     if matrix.shape != cost.shape:
         raise ValueError(f"{name} has shape {matrix.shape}, but cost has shape {cost.shape}.")
+    if isinstance(cost, Pairwise):
+        (check_layout if name in PER_PAIR else check_membership)(name, matrix, cost)
     if not isinstance(matrix, Sparse):
         return _at_pairs(name, matrix, cost)
     if not absent:
@@ -173,11 +177,9 @@ def _at_pairs(name: str, array: Numbers, cost: Sparse) -> Numbers:
     return xp.asarray(array)[rows, columns]
 
 
-def _follow(name: str, matrix: Sparse, cost: Numbers | Sparse | Pairwise) -> Numbers:
+def _follow(name: str, matrix: Sparse, cost: Numbers | Sparse) -> Numbers:
     """The values of a sparse matrix at the cost's entries."""
     values = matrix.values if is_traced(matrix.values) else arrays.on_host(matrix.values)
-    if isinstance(cost, Pairwise):
-        return values  # which the check of shapes refuses
     if not isinstance(cost, Sparse):
         if is_traced(matrix):
             return matrix.todense()

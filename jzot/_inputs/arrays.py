@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
+from jax.dtypes import canonicalize_dtype
 from jax.experimental import multihost_utils
 
 from jzot._tools.pytrees import concrete
@@ -68,6 +69,33 @@ def column_names(value: Any) -> list[Any] | None:
     return list(value.columns) if is_frame else None
 
 
+def columns_of(value: Any) -> list[Any]:
+    """Those of a table. Anything else is one column."""
+    if (names := column_names(value)) is None:
+        return [value]
+    return [value.iloc[:, k] if hasattr(value, "iloc") else value[name] for k, name in enumerate(names)]
+
+
+def as_numpy(value: Any) -> np.ndarray:
+    """`np.asarray`, or Python's own objects where that would change the entries.
+
+    It rounds large integers beside a float or a null, drops a time zone, and fills the nulls of Arrow's dictionaries.
+    """
+    array = np.asarray(value)
+    changed = array.dtype == float and array.ndim and _may_be_rounded(array).any()
+    if array.dtype.kind == "M" or is_instance(value, "pyarrow", "ChunkedArray", "Table"):
+        kinds = [getattr(column, "dtype", None) or getattr(column, "type", None) for column in columns_of(value)]
+        changed |= any(getattr(kind, trait, None) for kind in kinds for trait in ("tz", "time_zone", "index_type"))
+    if not changed:
+        return array
+    lists = [column.to_pylist() if hasattr(column, "to_pylist") else list(column) for column in columns_of(value)]
+    return np.stack([np.array(each, object) for each in lists], axis=-1).reshape(array.shape)
+
+
+def _may_be_rounded(array: np.ndarray) -> np.ndarray:
+    return ((size := abs(array)) >= 2.0**53) & (size <= 2.0**64)
+
+
 def _read(name: str, value: Any) -> Numbers:
     refuse_whole_objects(name, value)
     if scipy.sparse.issparse(value):
@@ -77,7 +105,7 @@ def _read(name: str, value: Any) -> Numbers:
     kinds = set(map(type, jax.tree.leaves(value))) if isinstance(value, list | tuple) else {type(value)}
     _refuse_masks(name, kinds)
     try:
-        return jnp.asarray(value) if any(issubclass(kind, jax.core.Tracer) for kind in kinds) else np.asarray(value)
+        return jnp.asarray(value) if any(issubclass(kind, jax.core.Tracer) for kind in kinds) else as_numpy(value)
     except (TypeError, ValueError) as error:
         raise _not_rectangular(name, value) from error
 
@@ -87,9 +115,13 @@ def _from_objects(name: str, array: Any, value: Any) -> np.ndarray:
     if pandas := sys.modules.get("pandas"):
         array = np.where(pandas.isna(array), np.nan, array)
     try:
-        return array.astype(float)
+        read = array.astype(float)
     except (TypeError, ValueError) as error:
         raise _not_numbers(name, array, value) from error
+    # Among costs it is the differences that count, and no later check would see those that are lost here.
+    if name in ("cost", "values") and len(set(array[large := _may_be_rounded(read)])) > len(set(read[large])):
+        raise ValueError(f"{name} holds integers beyond 2**53 that float64 would merge. Subtract a common offset.")
+    return read
 
 
 def _not_numbers(name: str, array: np.ndarray, value: Any) -> ValueError:
@@ -136,14 +168,21 @@ def is_float(array: Numbers) -> bool:
 def working_dtype(*values: Numbers) -> np.dtype:
     """The widest float among the arrays, at least float32; JAX's default float if there is none."""
     widths = [array.dtype.itemsize for array in values if is_float(array)]
-    return jax.dtypes.canonicalize_dtype(np.float32 if widths and max(widths) <= 4 else np.float64)
+    return canonicalize_dtype(np.float32 if widths and max(widths) <= 4 else np.float64)
+
+
+def is_finer(array: Numbers, dtype: np.dtype) -> bool:
+    """Whether it is an array of integers, or one of floats on the host, that this dtype may round."""
+    if array.dtype.kind in "iu":
+        return array.dtype.itemsize >= dtype.itemsize
+    return isinstance(array, np.ndarray) and array.dtype.itemsize > dtype.itemsize
 
 
 def floats(array: Numbers, dtype: np.dtype) -> Array:
     """Floats as they are, anything else as `dtype`. Casting on the host spares large integers from int32."""
     if not is_float(array):
         array = array.astype(dtype)
-    return array if isinstance(array, Array) else jax.device_put(array.copy())
+    return array if isinstance(array, Array) else jax.device_put(array.astype(canonicalize_dtype(array.dtype)))
 
 
 def widened(array: Any) -> Any:
@@ -156,7 +195,7 @@ def on_device(name: str, value: Any) -> Array:
     """`jnp.asarray`, which without x64 would let large integers wrap around."""
     array = numbers(name, value)
     if isinstance(array, np.ndarray) and array.dtype.kind in "iu":
-        limits = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype))
+        limits = np.iinfo(canonicalize_dtype(array.dtype))
         if limits.dtype != array.dtype and (bad := (array < limits.min) | (array > limits.max)).any():
             raise ValueError(
                 f"{name} holds {array[bad][0]}, which does not fit JAX's {limits.dtype}. Subtract a common origin, "
@@ -228,12 +267,10 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def check_shape(name: str, array: Numbers, shape: tuple[int | None, ...], reason: str) -> None:
-    try:
-        if array.shape != shape:
-            chex.assert_shape(array, shape)
-    except AssertionError:
-        raise ValueError(f"{name} has shape {array.shape}, but {reason}.") from None
+def check_shape(name: str, array: Numbers, shape: chex.Shape, reason: str) -> None:
+    """Not an assertion of chex, since any library in the process may switch those off."""
+    if array.shape != shape:
+        raise ValueError(f"{name} has shape {array.shape}, but {reason}.")
 
 
 def static_integer(name: str, value: Any) -> int:

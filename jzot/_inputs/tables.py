@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from jzot._inputs.arrays import Numbers, is_instance, numbers, warn
+from jzot._inputs.arrays import Numbers, as_numpy, is_instance, numbers, warn
 
 if TYPE_CHECKING:
     import pandas as pd  # type: ignore[import-untyped, unused-ignore]
@@ -21,20 +21,31 @@ class Dimension(NamedTuple):
 
     names: tuple[Hashable, ...] = ()
     labels: "pd.Index | None" = None
+    counted: int = 0  # the length of pandas' default index, whose numbers may be positions or labels
 
     @classmethod
     def of(cls, name: Hashable, index: "pd.Index | None") -> "Dimension":
-        """What pandas and xarray fill in by default says nothing, so it is left out."""
+        """What pandas and xarray fill in by default is no name and no label."""
         names = () if name is None or re.fullmatch(r"dim_\d+", str(name)) else (name,)
         if index is None:
             return cls(names)
         counts_up = is_instance(index, "pandas", "RangeIndex") and (index.start, index.step) == (0, 1)
-        return cls() if counts_up and not names else cls(names, index.copy())
+        return cls(counted=len(index)) if counts_up and not names else cls(names, index.copy())
 
     def joined(self, other: "Dimension") -> "Dimension":
         """This dimension, with what only the other knows."""
         names = tuple(dict.fromkeys(self.names + other.names))
-        return Dimension(names, other.labels if self.labels is None else self.labels)
+        return Dimension(names, other.labels if self.labels is None else self.labels, self.counted or other.counted)
+
+    @property
+    def is_labelled(self) -> bool:
+        return bool(self.names) or self.labels is not None
+
+    def shuffles(self, other: "Dimension") -> bool:
+        """Whether its labels are the numbers of the other's default index, in another order."""
+        if self.labels is None or other.labels is not None or len(self.labels) != other.counted:
+            return False
+        return set(self.labels) == set(range(other.counted)) and not self.labels.is_monotonic_increasing
 
     def overlaps(self, other: "Dimension") -> bool:
         if self.labels is None or other.labels is None:
@@ -49,16 +60,23 @@ class Dimension(NamedTuple):
 
     def order(self, wanted: "Dimension", name: str, owners: str) -> np.ndarray | None:
         """The positions that put argument `name` in the wanted order of its `owners`; None to leave it as it is."""
-        if self.labels is None or wanted.labels is None or self.labels.equals(wanted.labels):
+        if self.shuffles(wanted) or wanted.shuffles(self):
+            raise ValueError(
+                f"{name} could go by label or by position: of it and the {owners}, one has pandas' default index, and "
+                f"the other its numbers in another order, {some(self.joined(wanted).labels)}. To go by label, name "
+                "the default index with rename_axis. To go by position, pass a plain array."
+            )
+        if self.labels is None or wanted.labels is None or levelled(self.labels, wanted.labels).equals(wanted.labels):
             return None
         own, theirs = _codes(self.labels, wanted.labels)
         extra, missing = ~np.isin(own, theirs), ~np.isin(theirs, own)
         if extra.all():
             if len(own) == len(theirs):  # otherwise the check of shapes will speak
-                warn(
-                    f"{name} has no label in common with the {owners}, so it goes by position: it has "
-                    f"{some(self.labels)}, and they are {some(wanted.labels)}. If that is meant, pass a plain array."
-                )
+                fault = f"{name} has no label in common with the {owners}: it has {some(self.labels)}, and they are "
+                fault += f"{some(wanted.labels)}. Give both the same labels, or pass a plain array to go by position."
+                if _look_shuffled(self.labels, wanted.labels):
+                    raise ValueError(fault)
+                warn(f"{fault} It goes by position now.")
             return None
         if extra.any() or missing.any():
             faults = [f"lacks {some(wanted.labels[missing])}"] if missing.any() else []
@@ -93,7 +111,7 @@ class Table(NamedTuple):
         if isinstance(value, Table):
             return value
         if is_instance(value, "pandas", "Series", "DataFrame"):
-            values: Numbers = np.asarray(value)
+            values: Numbers = as_numpy(value)
             if numeric and values.ndim == 2 and values.dtype == object:
                 # A column of text must be named as such, before it counts as a label that other arguments lack.
                 values = numbers(name, value)
@@ -109,7 +127,7 @@ class Table(NamedTuple):
 
     @property
     def has_labels(self) -> bool:
-        return any(dimension.names or dimension.labels is not None for dimension in self.dimensions)
+        return any(dimension.is_labelled for dimension in self.dimensions)
 
     def transposed(self, axes: list[int]) -> "Table":
         return self._replace(values=self.values.transpose(axes), dimensions=tuple(self.dimensions[i] for i in axes))
@@ -140,14 +158,25 @@ def _is_labelled_vector(value: Any) -> bool:
     return is_instance(value, "pandas", "Series") or (is_instance(value, "xarray", "DataArray") and value.ndim == 1)
 
 
+def _look_shuffled(*indexes: "pd.Index") -> bool:
+    """Whether they are the same labels in another order, but for their type or case, as "7" is 7."""
+    own, theirs = (list(index.to_flat_index().astype(str).str.strip().str.lower()) for index in indexes)
+    return own != theirs and set(own) == set(theirs)
+
+
+def levelled(labels: "pd.Index", wanted: Any) -> "pd.Index":
+    """With its levels in the wanted order, if both have the same names for them. pandas compares levels by position."""
+    names = getattr(wanted, "names", ())
+    is_named_alike = len(set(labels.names)) == labels.nlevels > 1 and set(labels.names) == set(names)
+    return labels.reorder_levels(names) if is_named_alike else labels
+
+
 def _codes(labels: "pd.Index", wanted: "pd.Index") -> tuple[np.ndarray, np.ndarray]:
     """Both as integers, numbered in the order of `wanted`.
 
     This matches by equality alone, whereas pandas' own look-up would parse strings as dates and find points in bins.
     """
-    if labels.nlevels > 1 and len(set(labels.names)) == labels.nlevels and set(labels.names) == set(wanted.names):
-        labels = labels.reorder_levels(wanted.names)
-    both = np.concatenate([index.to_numpy(dtype=object) for index in (wanted, labels)])
+    both = np.concatenate([index.to_numpy(dtype=object) for index in (wanted, levelled(labels, wanted))])
     codes = sys.modules["pandas"].factorize(both, use_na_sentinel=False)[0]
     return codes[len(wanted) :], codes[: len(wanted)]
 

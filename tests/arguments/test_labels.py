@@ -15,7 +15,7 @@ import xarray as xr
 from compiling import compilations
 from support import BASE, BASE_PLAN, base, close, in_form, nan, small, stack
 
-from jzot import Pairwise, Problem, Sparse, fit, kl, solve, top_k
+from jzot import Pairwise, Problem, Sparse, Total, fit, gromov_wasserstein, kl, solve, top_k
 from jzot._arguments.labels import align_pairs, align_side, describe
 from jzot._inputs.points import take_point_labels
 
@@ -94,8 +94,9 @@ def test_dimensions_need_no_coordinates():
 def test_one_name_for_both_sides_transposes_nothing():
     zones = TOWNS.rename("zone")
     cost, mass = pd.DataFrame(MATRIX, zones, list(zones)), pd.Series(VECTOR, zones).iloc[BY_TOWN]
-    with pytest.warns(UserWarning, match="ambiguous.*It goes to the targets"):
-        same(base(cost=cost, target=mass, prior=mass), base(cost=MATRIX, target=VECTOR, prior=VECTOR))
+    with pytest.raises(ValueError, match="prior is ambiguous"):
+        base(cost=cost, target=mass, prior=mass)
+    same(base(cost=cost, target=mass, prior=mass.to_frame().T), base(cost=MATRIX, target=VECTOR, prior=VECTOR[None]))
     same(base(cost=cost.rename_axis(columns="to"), source=mass, target=mass), small(MATRIX, VECTOR, VECTOR))
 
 
@@ -142,6 +143,15 @@ def test_levels_match_by_name():
     same(base(cost=COST.set_axis(index), source=SOURCE.set_axis(index).swaplevel()), base())
 
 
+@LIBRARIES
+def test_a_stacked_grid_is_aligned_by_the_names_of_its_levels(convert):
+    grid = pd.DataFrame([[1.0, 2], [3, 4]], pd.Index([0, 1], name="x"), pd.Index([0, 1], name="y"))
+    cells, crossed = grid.stack(), convert(grid.T.stack())
+    problem = small(pd.DataFrame(0.0, cells.index, SHOPS), crossed, TARGET)
+    close((problem.source, problem.replace(prior=crossed).prior.ravel()), ([1, 2, 3, 4], [1, 2, 3, 4]), 0)
+    assert kl(convert(cells), crossed) == 0
+
+
 def test_a_list_of_labelled_rows():
     rows = [COST.iloc[0], COST.iloc[1, BY_SHOP], COST.iloc[2, ::-1]]
     same(base(cost=rows, target=TARGET.iloc[BY_SHOP]), base())
@@ -175,10 +185,63 @@ def test_no_label_in_common_goes_by_position_with_a_warning():
     assert [pathlib.Path(warning.filename).name for warning in caught] == ["support.py"]
 
 
+@pytest.mark.parametrize(
+    ("index", "alike"),
+    [
+        ([7, 8, 9], ["7", "8", "9"]),
+        (TOWNS, ["North", "EAST", " south"]),
+        (pd.date_range("2027-01-01", periods=3), ["2027-01-01", "2027-01-02", "2027-01-03"]),
+    ],
+    ids=["numbers", "case", "dates"],
+)
+def test_labels_that_only_look_alike_do_not_go_by_another_position(index, alike):
+    with pytest.raises(ValueError, match="source has no label in common"):
+        base(cost=COST.set_axis(index), source=SOURCE.set_axis(alike).iloc[BY_TOWN])
+    with pytest.warns(UserWarning, match="goes by position"):
+        same(base(cost=COST.set_axis(index), source=SOURCE.set_axis(alike)), base())
+
+
 @LIBRARIES
 def test_default_indexes_go_by_position(convert):
-    same(base(cost=convert(COST.set_axis([2, 0, 1])), source=convert(pd.Series(BASE["source"]))), base())
-    same(base(cost=convert(pd.DataFrame(BASE["cost"])), source=convert(SOURCE.set_axis([2, 0, 1]))), base())
+    for index in ([5, 0, 1], [0, 1, 2], [1, 0, 1], TOWNS):
+        same(base(cost=convert(COST.set_axis(index)), source=convert(pd.Series(BASE["source"]))), base())
+        same(base(cost=convert(pd.DataFrame(BASE["cost"])), source=convert(SOURCE.set_axis(index))), base())
+    plain = jax.jit(lambda problem: problem)(base(cost=convert(pd.DataFrame(BASE["cost"]))))
+    same(plain.replace(source=SOURCE), base())  # it had no labels to leave behind
+
+
+COUNTED, MIXED = pd.Series([10.0, 20, 30]), pd.Series([30.0, 10, 20], [2, 0, 1])
+MIXED_COST = COST.set_axis(MIXED.index)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: base(cost=MIXED_COST, source=COUNTED),
+        lambda: base(cost=xr.DataArray(MIXED_COST), source=xr.DataArray(COUNTED)),
+        lambda: base(cost=pd.DataFrame(MATRIX), target=MIXED),
+        lambda: base(source=COUNTED, source_capacity=MIXED),
+        lambda: base(cost=pd.DataFrame(MATRIX)).replace(epsilon=2).replace(source=MIXED),
+        lambda: base(cost=MIXED_COST).replace(cost=pd.DataFrame(MATRIX)),
+        lambda: base(cost=MIXED_COST, pair_capacity=COUNTED),
+        lambda: base(cost=MIXED_COST, totals=[Total(pd.DataFrame({"panel": list("aab")}), floor=0)]),
+        lambda: base(target=MIXED, totals=[Total(0, weights=COUNTED, floor=0)]),
+        lambda: base(cost=Sparse(pd.Series([0, 1, 2]), [0, 1, 2], VECTOR, (3, 3)), prior=MIXED),
+        lambda: base(cost=Pairwise(np.dot, pd.DataFrame(MATRIX), MATRIX), source=MIXED),
+        lambda: solve(base(target=MIXED), init=COUNTED),
+        lambda: kl(COUNTED, MIXED),
+        lambda: gromov_wasserstein(base(), pd.DataFrame(MATRIX).iloc[BY_SHOP], MATRIX),
+    ],
+    ids=range(14),
+)
+def test_a_default_index_beside_its_own_numbers_in_another_order_is_ambiguous(build):
+    with pytest.raises(ValueError, match=r"could go by label or by position.*2, 0, 1"):
+        build()
+
+
+def test_both_cures_for_an_ambiguous_default_index():
+    close(base(cost=MIXED_COST, source=COUNTED.rename_axis("zone")).source, [30, 10, 20], 0)
+    close(base(cost=MIXED_COST, source=COUNTED.to_numpy()).source, [10, 20, 30], 0)
 
 
 def test_replace_keeps_the_order_and_the_labels():
@@ -360,7 +423,7 @@ def test_labels_never_come_back_stale():
 
 
 def test_a_problem_that_left_its_labels_behind_says_so():
-    with pytest.warns(UserWarning, match="source has labels, but the problem left its own behind"):
+    with pytest.raises(ValueError, match="source has labels, but the problem left its own behind"):
         jax.eval_shape(lambda problem: problem.replace(source=SOURCE.iloc[BY_TOWN]), towns())
 
 
