@@ -19,25 +19,29 @@ class Bottleneck(NamedTuple):
     hopeless: np.ndarray = NOBODY  # further entries, whose own limits are in conflict
 
     @classmethod
-    def of(cls, network: Network, flow: np.ndarray, scale: float | None = None) -> "Bottleneck":
+    def of(cls, network: Network, flow: np.ndarray) -> "Bottleneck":
         """That of the network's sources, given its best flow.
 
-        What they lack is put down to rounding if it is small against the bottleneck's own size, so that a village
-        counts among cities, and against `scale` too, if that is given.
+        A cut counts only if the bounds themselves show that it lacks more than the rounding of its own size, so
+        that a village counts among cities.
         """
-        least, (needy, full) = network.sources.least, network.cut(flow)
-        lack = np.maximum(0, least - network.totals(flow)[0])
-        if scale is None:
-            if lack[needy].sum() <= network.noise * least[needy].sum():
-                needy, full = np.zeros_like(needy), np.zeros_like(full)
-            hopeless = network.hopeless() & ~needy | (network.sources.need < least * (1 - network.noise))
-            mass = lack[needy | hopeless].sum()
-        elif (mass := lack.sum()) > network.noise * scale or lack[needy].sum() > 100 * network.noise * least[
-            needy
-        ].sum():
-            hopeless = np.zeros_like(needy)
-        else:
-            return cls(0.0)
+        least, need, (needy, full) = network.sources.least, network.sources.need, network.cut(flow)
         leaving = needy[network.rows] & ~full[network.columns]
+        room = network.targets.most[full].sum() + network.capacity[leaving].sum()
+        if need[needy].sum() * (1 - network.noise) <= room:
+            needy, full, leaving = map(np.zeros_like, (needy, full, leaving))
+        hopeless = need < least * (1 - network.noise)
+        mass = np.maximum(0, least - network.shipped(flow))[needy | hopeless].sum()
         pairs = np.stack([network.rows[leaving], network.columns[leaving]], axis=1)
         return cls(float(mass), np.flatnonzero(needy), np.flatnonzero(full), pairs, np.flatnonzero(hopeless))
+
+
+def flow_or_bottlenecks(network: Network) -> tuple[np.ndarray, Bottleneck, Bottleneck]:
+    """A flow that meets each bound but for its own rounding, unless the sources or the targets have a bottleneck."""
+    flow, sides = network.best_flow(), (network, network.T)
+    found = [Bottleneck.of(side, flow) for side in sides]
+    if not any(each.mass for each in found) and any(side.short(flow).any() for side in sides):
+        # What looks like the rounding of large masses may hide a bottleneck among small ones.
+        flow = network.eased(flow)
+        found = [Bottleneck.of(side, flow) for side in sides]
+    return flow, found[0], found[1]

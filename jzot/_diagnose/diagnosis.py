@@ -11,7 +11,7 @@ from jzot._arguments.labels import subscript
 from jzot._arguments.membership import group_name
 from jzot._costs.listing import Listing
 from jzot._diagnose import wording
-from jzot._diagnose.bottleneck import NO_PAIRS, NOBODY, Bottleneck
+from jzot._diagnose.bottleneck import NO_PAIRS, NOBODY, Bottleneck, flow_or_bottlenecks
 from jzot._diagnose.conflict import Conflict, LinearProgram
 from jzot._diagnose.flow import Bounds, Network
 from jzot._diagnose.remedies import remedies
@@ -79,7 +79,8 @@ def diagnose(problem: Problem) -> Diagnosis:
       its gamma is infinite, and every floor and capacity must hold.
 
     This runs a maximum flow on the host and, for totals or a `pair_floor`, a linear program. So it needs concrete
-    values, and a dense or sparse cost.
+    values, and a dense or sparse cost. The plan or the proof is checked against each limit, to the rounding of that
+    limit's own size. If a total's weights span so many decades that neither is found, it raises a `ValueError`.
 
     >>> report = diagnose(Problem([[0, 0], [0, jnp.inf]], [1, 2], [1, 2], epsilon=1, gamma=1))
     >>> report.shortfall, report.sources.tolist(), report.targets.tolist()
@@ -92,9 +93,7 @@ def diagnose(problem: Problem) -> Diagnosis:
     with jax.ensure_compile_time_eval():
         check_values(values)
     network = _network(values, pairs, sides)
-    flow = network.best_flow()
-    scale = None if question is wording.LIMITS else network.sources.least.sum()
-    unplaced, unfilled = Bottleneck.of(network, flow, scale), Bottleneck.of(network.T, flow, scale)
+    flow, unplaced, unfilled = flow_or_bottlenecks(network)
     advice = _advice(values, sides, unplaced, unfilled)
     if question is not wording.LIMITS:
         unfilled = Bottleneck(unfilled.mass)
@@ -123,12 +122,13 @@ def _of_conflict(problem: Problem, conflict: Conflict) -> Diagnosis:
 def forced_to_zero(problem: Problem, pairs: Listing, guess: np.ndarray) -> np.ndarray:
     """A mask of the allowed `pairs` that `solve` must leave empty. A `guess` that is feasible spares the search."""
     network = _network(problem, pairs, (Needs.of(problem, "source"), Needs.of(problem, "target")))
-    if is_joint(problem):
-        program = LinearProgram(problem, pairs, network)
-        flow, conflict = (guess, Conflict()) if program.permits(guess) else program.nearest(network.best_flow())
-        return np.zeros(len(flow), bool) if conflict.missed else program.forced_zero(flow)
-    flow = guess if network.permits(guess) else network.best_flow()
-    return network.forced_zero(flow) & network.permits(flow)
+    judge = LinearProgram(problem, pairs, network) if is_joint(problem) else network
+    if judge.permits(guess):
+        return judge.forced_zero(guess)
+    flow, unplaced, unfilled = flow_or_bottlenecks(network)
+    if isinstance(judge, LinearProgram) and not (unplaced.mass or unfilled.mass):
+        flow = judge.nearest(flow)[0]
+    return judge.forced_zero(flow) if judge.permits(flow) else np.zeros(len(flow), bool)
 
 
 def _network(problem: Problem, pairs: Listing, sides: tuple[Needs, Needs]) -> Network:

@@ -10,6 +10,7 @@ from scipy.sparse import csgraph
 _GRID = 2**29
 # What the rounding of float64 sums can leave behind, as a part of the whole flow.
 _DUST = 1e-14
+_FINEST = 1e-310  # below this, a grid's unit underflows
 
 
 class Bounds(NamedTuple):
@@ -47,8 +48,11 @@ class Network:
     def shape(self) -> tuple[int, int]:
         return len(self.sources.least), len(self.targets.least)
 
+    def shipped(self, flow: np.ndarray) -> np.ndarray:
+        return np.bincount(self.rows, flow, self.shape[0])
+
     def totals(self, flow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return np.bincount(self.rows, flow, self.shape[0]), np.bincount(self.columns, flow, self.shape[1])
+        return self.shipped(flow), self.T.shipped(flow)
 
     def permits(self, flow: np.ndarray) -> bool:
         """Whether the flow meets all bounds, as far as rounding lets one tell."""
@@ -69,18 +73,35 @@ class Network:
                 flow = network._augment(flow, network.targets.most)
         return flow
 
+    def eased(self, flow: np.ndarray) -> np.ndarray:
+        """From the best flow, one in which each total bears its own share of the rounding, and no village a city's."""
+        # A little less than the noise, so that what the grid leaves over does not make a source short.
+        flow = flow * (kept := 1 - 0.98 * self.noise)
+        for network in (self, self.T):
+            sources = Bounds(network.sources.need * kept, network.sources.most)
+            flow = dataclasses.replace(network, sources=sources)._augment(flow, network.targets.most)
+        return flow
+
+    def short(self, flow: np.ndarray) -> np.ndarray:
+        """A mask of the sources that lack more than the rounding of their own need."""
+        return self.shipped(flow) < self.sources.need * (1 - self.noise)
+
     def _augment(self, flow: np.ndarray, room: np.ndarray) -> np.ndarray:
         """The flow, grown towards the sources' need as far as the targets' room allows. No total falls.
 
-        Each pass solves for what is left on a grid of whole units, and the next refines the grid.
+        Each pass solves for what is left on a grid of whole units, and the next refines the grid, until it is fine
+        enough for the smallest source that still wants more.
         """
         (m, n), supply = self.shape, self.sources.need
-        left = supply.sum()
-        while len(flow) and room.any() and left > _DUST * supply.sum() / 10:
-            shipped, received = self.totals(flow)
+        left = (supply - self.shipped(flow)).clip(0).sum()
+        while len(flow) and room.any() and left > _FINEST:
+            (shipped, received), share = self.totals(flow), self.noise / 100
+            wanting = supply[shipped < supply * (1 - share)]
+            if not wanting.size or left <= min(_DUST * supply.sum() / 10, share * wanting.min()):
+                break
             unit = left / _GRID
-            amounts = [np.clip(each, 0, left) / unit for each in (supply - shipped, flow, room - received)]
-            amounts.append(np.clip(self.capacity - flow, 0, 2 * left) / unit)
+            amounts = [np.clip(each, 0, left) / unit for each in (_gap(shipped, supply), flow, _gap(received, room))]
+            amounts.append(np.minimum(_gap(flow, self.capacity), 2 * left) / unit)
             unsent, returnable, free, spare = map(np.floor, amounts)
             graph = self._graph(
                 (m + n, np.arange(m), unsent),
@@ -91,22 +112,16 @@ class Network:
             # Before 1.15, SciPy returns a sparse matrix here, whose entries come in two dimensions.
             more = scipy.sparse.csr_array(csgraph.maximum_flow(graph, m + n, m + n + 1).flow)
             flow = np.maximum(0, flow + unit * more[self.rows, m + self.columns])
-            left = min(left / 2, unit * sum((each % 1).sum() for each in amounts))
+            left = min(left / 2, unit * sum((each - np.floor(each)).sum() for each in amounts))
         return flow
 
     def cut(self, flow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Masks of the sources and targets that the mass left over by the best flow can reach: the smallest cut."""
-        (m, n), supply = self.shape, self.sources.need
-        stuck = supply - self.totals(flow)[0] > self.noise * supply + self._dust(flow)
-        graph = self._graph(*self._moves(flow), (m + n, np.arange(m), stuck))
+        (m, n), short = self.shape, self.short(flow)
+        graph = self._graph(*self._moves(flow) if short.any() else (), (m + n, np.arange(m), short))
         reached = np.zeros(m + n + 1, bool)
         reached[csgraph.breadth_first_order(graph, m + n, return_predecessors=False)] = True
         return reached[:m], reached[m:-1]
-
-    def hopeless(self) -> np.ndarray:
-        """A mask of the sources that could not send their least even if they had the network to themselves."""
-        reach = self.totals(np.minimum(self.capacity, self.targets.most[self.columns]))[0]
-        return np.minimum(reach, self.sources.most) < self.sources.least * (1 - self.noise)
 
     def forced_zero(self, flow: np.ndarray) -> np.ndarray:
         """A mask of the pairs that are empty in every feasible flow: on no cycle along which this one can change."""
@@ -125,7 +140,7 @@ class Network:
         _, cycle = csgraph.connected_components(graph, connection="strong")
         if not (apart := cycle[self.rows] != cycle[m + self.columns]).any():
             return apart
-        bound = self._narrowest(self.sources.most)
+        bound = self._narrowest(np.where(self.sources.least > 0, self.sources.least, self.sources.most))
         too_small_to_tell = (bound > 0) & (bound < 100 * self._dust(flow))
         return apart & ~self._carrying(flow) & ~too_small_to_tell
 
@@ -141,7 +156,7 @@ class Network:
         return (self.rows, heads, has_room), (heads, self.rows, self._carrying(flow))
 
     def _carrying(self, flow: np.ndarray) -> np.ndarray:
-        size = self._narrowest(np.maximum(self.sources.least, self.totals(flow)[0]))
+        size = self._narrowest(np.maximum(self.sources.least, self.shipped(flow)))
         # A small floor can be met out of what is mere rounding to a large source.
         size = np.minimum(size, np.where(self.targets.least > 0, self.targets.least, np.inf)[self.columns])
         return flow > self.noise * size + self._dust(flow)
@@ -153,7 +168,9 @@ class Network:
         return np.minimum(sent, received).clip(max=self.capacity)
 
     def _dust(self, flow: np.ndarray) -> float:
-        return _DUST * max(self.sources.need.sum(), flow.sum())
+        """The mass that is too small to tell from 0. It is less if a small source is still short."""
+        smallest = self.sources.need[self.short(flow)].min(initial=np.inf)
+        return float(min(_DUST * max(self.sources.need.sum(), flow.sum()), self.noise * smallest))
 
     def _graph(self, *edges: tuple) -> scipy.sparse.csr_array:
         """From groups of `(tails, heads, weights)`, without the edges of weight 0."""
@@ -161,3 +178,8 @@ class Network:
         used = weights > 0
         index = tails[used].astype(np.int32), heads[used].astype(np.int32)
         return scipy.sparse.csr_array((weights[used].astype(np.int32), index), shape=(sum(self.shape) + 2,) * 2)
+
+
+def _gap(amount: np.ndarray, bound: np.ndarray) -> np.ndarray:
+    """What is left of the bound. The rounding of a large one is none, or it would pass for a village's whole mass."""
+    return np.where(amount < bound * (1 - _DUST), bound - amount, 0)
