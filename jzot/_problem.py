@@ -84,6 +84,7 @@ class Problem:
     pair_capacity: Array | None = None
     pair_floor: Array | None = None
     totals: tuple[Total, ...] | None = None
+    _rounding: Array | None = dataclasses.field(default=None, init=False, repr=False)  # of large costs, if any
 
     def __init__(
         self,
@@ -148,11 +149,10 @@ class Problem:
         return labelling.labelled(self, values, side, total, pairs, sources)
 
 
-_NAMES = tuple(field.name for field in dataclasses.fields(Problem))
+_NAMES = tuple(field.name for field in dataclasses.fields(Problem) if field.init)
 _OPTIONAL = (*PER_PAIR, "capacity", "floor", "source_capacity", "source_floor")
 # The attribute that keeps arguments as they were given, if their fields depend on others. Pickles hold it by this name.
 _AS_GIVEN = "_matrices"
-_ROUNDING = "_rounding"  # the one that keeps what the costs lost in the dtype, for `replace` to judge anew
 
 
 def _fill(problem: Problem, given: dict[str, Any], changed: Collection[str], earlier: Problem | None = None) -> None:
@@ -169,8 +169,7 @@ def _fill(problem: Problem, given: dict[str, Any], changed: Collection[str], ear
     totals = as_given.pop("totals", totals)
     if earlier and "allowed" in changed and "cost" in as_given and is_traced(before.get("allowed")):
         pairs["cost"] = per_pair.laid_out(before, sizes, earlier.dtype)[0]  # without that mask's NaNs
-    has_nans = getattr(before.get("cost"), "shape", ())  # only then is a whole cost kept as it was given
-    if "cost" in changed or has_nans or any(per_pair.is_sparse(pairs.get(name)) for name in PER_PAIR):
+    if "cost" in changed or any(per_pair.is_sparse(pairs.get(name)) for name in PER_PAIR):
         pairs |= as_given
         as_given = per_pair.to_lay_out(pairs)
     dtype = widest(pairs["cost"], *masses.values(), pairs.get("prior"))
@@ -195,14 +194,10 @@ def _fill(problem: Problem, given: dict[str, Any], changed: Collection[str], ear
             # A NaN cannot raise here, and a boolean cannot hold it. As a cost it gives INVALID_INPUT.
             as_given = {"cost": cost, "allowed": allowed} | as_given
             fields["cost"] = per_pair.with_nan(cost, jnp.isnan(allowed))
-    lost = getattr(earlier, _ROUNDING, None)
     if "cost" in changed:
-        lost = precision.rounding_of(pairs["cost"], dtype, problem.epsilon)
-    if lost is not None:
-        fields[_ROUNDING] = lost
-        if (faults := precision.check_rounding(problem, lost)) is not None:
-            as_given = {"cost": cost} | as_given
-            fields["cost"] = per_pair.with_nan(problem.cost, faults)
+        fields["_rounding"] = precision.rounding_of(pairs["cost"], dtype, problem.epsilon)
+    elif earlier:
+        fields["_rounding"] = earlier._rounding
     fields.update({_AS_GIVEN: as_given} if as_given else {})
 
 

@@ -7,14 +7,16 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jzot._arguments.labels import align_side
 from jzot._arguments.membership import in_group_order
+from jzot._arguments.precision import ROUNDED, rests_on_rounding
 from jzot._costs import call_compiled, without_closure
-from jzot._costs.forms import plan_shardings
-from jzot._derivatives.assemble import RULES, assemble
+from jzot._costs.forms import is_computed, plan_shardings
+from jzot._derivatives.assemble import RULES, assemble, with_prices_of_zeros
 from jzot._derivatives.implicit import Footing
 from jzot._derivatives.weak_links import Guards
 from jzot._faults.checks import check_feasible_masses, check_values
@@ -211,11 +213,20 @@ def _solve(
 ) -> Solution:
     def compute(problem: Problem, init: Any, tol: Array, max_iter: Array) -> Solution:
         if is_joint(problem):
-            return solve_jointly(problem, init, tol, max_iter, autodiff, guards, progress)
+            solution = solve_jointly(problem, init, tol, max_iter, autodiff, guards, progress)
+        else:
+            solution = by_scaling(problem, init, tol, max_iter)
+        if problem._rounding is not None:
+            blurred = solution.converged & rests_on_rounding(*lax.stop_gradient((problem, solution.plan)))
+            status = jnp.where(blurred, jnp.int32(Status.STALLED), solution.status)
+            solution = dataclasses.replace(solution, status=status, converged=status == Status.CONVERGED)
+        return with_prices_of_zeros(problem, solution)
+
+    def by_scaling(problem: Problem, init: Any, tol: Array, max_iter: Array) -> Solution:
         setup = dataclasses.replace(Setup.of(problem, soft_targets=soft_targets), sketched=sketched)
         tol, init = jax.tree.map(lambda value: value.astype(setup.cost.dtype), (tol, init))
-        problem, fixed, init, tol = lax.stop_gradient((problem, setup, init, tol))
-        driver = Driver(problem, fixed, Goal(tol, max_iter), progress)
+        fixed, init, tol = lax.stop_gradient((setup, init, tol))
+        driver = Driver(lax.stop_gradient(problem), fixed, Goal(tol, max_iter), progress)
         start = driver.start(method, init)
         start = by_samples(driver, start) if sampled else start
         state, kernel = run_to_end(method, driver, (start, plain_kernel(fixed)))
@@ -250,10 +261,15 @@ def _speak_up(problem: Problem, init: Array | None, solution: Solution, status: 
         problem, init = lax.stop_gradient((problem, init))
         check_values(problem, init)
         check_feasible_masses(problem)
+    if problem._rounding is not None and rests_on_rounding(*lax.stop_gradient((problem, solution.plan))):
+        raise ValueError(ROUNDED.format(problem.dtype))
     small_total = ", but a small total misses its own bound" if residual <= tol else ""
+    advice = status.message
+    if is_computed(problem):
+        advice = advice.replace("jzot.diagnose(problem)", "jzot.diagnose, given the costs as an array or a Sparse,")
     warnings.warn(
         f"solve did not converge ({status.name}): the residual is {residual:.2e} after {iterations} iterations, "
-        f"and tol is {tol:.2g}{small_total}. {status.message}",
+        f"and tol is {tol:.2g}{small_total}. {advice}",
         ConvergenceWarning,
         stacklevel=4,
     )

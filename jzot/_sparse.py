@@ -25,7 +25,7 @@ class Sparse(Operator):
     """A matrix given by its pairs: `values[k]` stands at `(rows[k], cols[k])`, in any order.
 
     As a cost, an absent pair is forbidden and a stored 0 is a cost of 0. A pair with a value of `inf` is padding,
-    whatever its indices. No other pair may appear twice.
+    whatever its indices, and so is one with an index of -1, as `top_k` gives. No other pair may appear twice.
 
     >>> Sparse([0, 1], [1, 0], [2.0, 3.0], (2, 2)).todense().tolist()
     [[0.0, 2.0], [3.0, 0.0]]

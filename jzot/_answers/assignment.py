@@ -16,23 +16,24 @@ from jzot._costs.storing import MOST_PAIRS, stored_if_small
 from jzot._inputs import arrays
 from jzot._problem import Problem, check_solution
 from jzot._solution import Plan, Solution, Status
+from jzot._tools.callback import call_back
 from jzot._tools.pytrees import concrete, is_traced
 
 
 def assign(problem: Problem, solution: Solution, *, key: Array | None = None) -> Plan:
-    """The plan rounded to whole numbers, so that its sums are rounded too: the cheapest such plan, or a random one.
+    """The plan rounded to whole numbers, so that its sums are rounded too: the best such plan, or a random one.
 
-    Each entry, each row and column sum and each total is the plan's, rounded up or down. What is whole to within the
-    solve's accuracy stays so, and whole masses and limits hold exactly. If the plan misses those by whole units, as
-    large masses can in float32, entries move by that much more. The cheapest goes by the cost alone, and in a tie it
-    is the nearest to the plan.
+    Each entry, each row and column sum, each total and the grand total is the plan's, rounded up or down. What is whole
+    to within the solve's accuracy stays so, and whole masses and limits hold exactly. If the plan misses those by whole
+    units, as large masses can in float32, entries move by that much more. With no key, it is the rounding with the
+    least objective of those that keep every floor and capacity, and in a tie the nearest to the plan.
 
     The result is an array of the plan's dtype, or a `Sparse` if the cost is one. A `Pairwise` cost is stored, and
     refused beyond 2²⁴ pairs.
 
     The groups of totals must nest with the rows or with the columns, and have no weights but 0 and 1. Other totals
-    raise a `ValueError`, as does a solution that has not converged. Under `jit` or `vmap`, the result is then NaN.
-
+    raise a `ValueError`, as do limits that no rounding keeps, and a solution that has not converged. Under `jit` or
+    `vmap`, the result is then NaN.
     This runs in SciPy on the host, under `jit` by way of a callback. Its derivative is 0.
 
     Args:
@@ -54,19 +55,20 @@ def assign(problem: Problem, solution: Solution, *, key: Array | None = None) ->
         )
     problem, plan = _stored(problem, solution.plan)
     seed = None if key is None else jax.random.bits(key, (4,), np.uint32)
-    arguments = problem, stored_values(plan), solution.residual, solution.status, seed
+    potentials = (solution.source_potential, solution.target_potential, *solution.total_potentials)
+    outcome = solution.residual, solution.status, potentials if solution._linearised else None
+    arguments = problem, stored_values(plan), *outcome, seed
     if (known := concrete(arguments)) is not None:
         values = jax.device_put(_on_host(*known))
         if key is None and 0 < (largest := arrays.on_host(known[0].source).max()) < 1:
             arrays.warn(
-                f"No source has a mass above {largest:.3g}, so the cheapest whole plan may leave all of them empty. "
+                f"No source has a mass above {largest:.3g}, so the best whole plan may leave all of them empty. "
                 "Count the masses in whole units, such as 1 for each source."
             )
     else:
         if problem.totals and not is_traced(problem):
             partitions(problem, pairs_in_play(problem))  # for its errors
-        shape = jax.ShapeDtypeStruct(arguments[1].shape, arguments[1].dtype)
-        values = jax.pure_callback(_or_nan, shape, *lax.stop_gradient(arguments), vmap_method="sequential")
+        values = call_back(_or_nan, arguments[1], *lax.stop_gradient(arguments))
     return with_values(problem.cost, values)
 
 
@@ -81,15 +83,14 @@ def _stored(problem: Problem, plan: Any) -> tuple[Problem, Any]:
     return stored_if_small(problem), plan.todense()
 
 
-def _on_host(problem: Problem, plan: Array, residual: Array, status: Array, seed: Array | None) -> np.ndarray:
+def _on_host(problem: Problem, plan: Array, residual: Array, status: Array, potentials: Any, seed: Any) -> np.ndarray:
     if status != Status.CONVERGED:
         raise ValueError(Status(int(status)).message)
-    return whole_plan(problem, arrays.on_host(plan), float(residual), None if seed is None else arrays.on_host(seed))
+    return whole_plan(problem, arrays.on_host(plan), float(residual), potentials, jax.tree.map(arrays.on_host, seed))
 
 
 def _or_nan(*arguments: Any) -> np.ndarray:
     """A callback must neither raise nor call JAX."""
-    arguments = jax.tree.map(np.asarray, arguments)
     try:
         return _on_host(*arguments)
     except ValueError:

@@ -12,6 +12,7 @@ from jzot._answers.potentials import Potentials, check_potentials, refuse_potent
 from jzot._answers.prices import Prices, target_prices
 from jzot._arguments.labels import describe, for_new_sources
 from jzot._arguments.per_pair import shape_of
+from jzot._arguments.precision import ROUNDED, is_too_coarse
 from jzot._costs import Cost, Entries, Pair, call_compiled, cost_of, without_closure
 from jzot._costs.forms import plan_shardings
 from jzot._costs.tiles import Tile, Tiling
@@ -110,6 +111,8 @@ def _extended(new: Problem, prices: Prices) -> tuple[Any, Array, Array, Array, A
         size = jnp.minimum(abs(row.base), row.size / row.total.clip(1))
         rounding = size * jnp.finfo(prices.potential.dtype).eps / lax.stop_gradient(epsilon)
         blurred = rounding > jnp.where(row.total > 1.01, _MOST_ROUNDING, 1)
+        if new._rounding is not None:
+            blurred |= is_too_coarse(lax.stop_gradient(new), row.base)
         faulty = ~((row.total > 0) & (row.total < jnp.inf)) | ~cost.well_formed() | blurred | row.torn
         faulty |= prices.unsound
         # A sparse row without pairs cannot hold a NaN, so the others do.
@@ -169,6 +172,8 @@ def _share(epsilon: Array, pair: Pair, source: tuple, potential: Array) -> Array
 
 
 def _speak_up(new: Problem, faulty: np.ndarray, blurred: np.ndarray, torn: np.ndarray, is_open: np.ndarray) -> None:
+    if blurred.any() and new._rounding is not None:
+        raise ValueError(ROUNDED.format(new.dtype))
     if blurred.any():
         raise ValueError(
             f"The target potentials are so large that {new.dtype} has lost their differences, as it does if gamma is "

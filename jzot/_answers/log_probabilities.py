@@ -49,7 +49,7 @@ def log_plan(
     logs, unsound = call_compiled(_logs, problem, Potentials.of(solution), settlement, pairs)
     if concrete(unsound):
         refuse_potentials(problem)
-    if settlement.levels is not None and concrete(settlement.levels.open):
+    if settlement.levels is not None and bool(concrete(settlement.levels.open)):
         arrays.warn(f"log_plan may be far off on pairs with next to no mass. {OPEN_LEVEL}", ConvergenceWarning)
     return logs
 

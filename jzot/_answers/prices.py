@@ -1,7 +1,7 @@
 """The price of each target that a new source faces."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -17,7 +17,6 @@ from jzot._problem import Problem
 from jzot._tools.cotangents import sparing_zeros
 from jzot._tools.pytrees import altered
 from jzot._tools.sharding import with_automatic_axes
-from jzot._total import Total
 
 
 class Prices(NamedTuple):
@@ -45,7 +44,7 @@ def target_prices(problem: Problem, own: Potentials, settlement: Settlement) -> 
     return with_automatic_axes(compute, problem.cost, lambda _, replicated: replicated)(problem, own, settlement)
 
 
-def _of_whole_targets(problem: Problem, total: Total, potential: Array) -> Array | int:
+def _of_whole_targets(problem: Problem, total: Any, potential: Array) -> Array | int:
     """What a total adds to each target's price, by those of its groups that treat all sources alike."""
     if goes_by_target(total, problem.cost):
         return term_of(*group_factors(total, potential)).ravel()

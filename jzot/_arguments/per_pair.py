@@ -96,8 +96,18 @@ def laid_out(
         plain |= {name: _at_pairs(name, value, cost) for name, value in plain.items() if _is_per_side(value)}
     plain |= {name: at_entries(name, matrix, cost) for name, matrix in matrices.items()}
     if isinstance(cost, Sparse):
-        return without_exact_values(cost), plain
+        return _with_fillers_forbidden(without_exact_values(cost)), plain
     return cost if isinstance(cost, Pairwise) else arrays.floats(cost, dtype), plain
+
+
+def _with_fillers_forbidden(cost: Sparse) -> Sparse:
+    """`top_k` fills a short row with -1, which is then padding."""
+    ends = [index if is_traced(index) else arrays.on_host(index) for index in (cost.rows, cost.cols)]
+    fillers = (ends[0] == -1) | (ends[1] == -1)
+    if not is_traced(fillers) and not fillers.any():
+        return cost
+    with jax.ensure_compile_time_eval():
+        return altered(cost, values=jnp.where(fillers, jnp.inf, cost.values))
 
 
 def at_entries(name: str, matrix: Any, cost: Any, absent: int = 0) -> Numbers:

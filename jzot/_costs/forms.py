@@ -61,7 +61,11 @@ def padded_cost(problem: Problem) -> tuple[tuple[int, int], dict[str, Any]] | No
 def cropped_plan(problem: Problem, plan: Any) -> Any:
     """The plan of a problem, from that of its padded copy."""
     if isinstance(problem.cost, Sparse):
-        return altered(problem.cost, values=np.asarray(plan.values)[: len(problem.cost.values)])
+        # The indices are the plan's own too, or donating it would delete the problem's.
+        count = len(problem.cost.values)
+        return altered(
+            problem.cost, **{name: np.asarray(getattr(plan, name))[:count] for name in ("rows", "cols", "values")}
+        )
     return np.asarray(plan)[: problem.shape[0], : problem.shape[1]]
 
 

@@ -14,11 +14,12 @@ from jzot._costs.compiled import compiled
 from jzot._costs.forms import holding
 from jzot._costs.interface import Cost, Entries, Pair
 from jzot._costs.pairwise_cost import PairwiseMatrix
+from jzot._costs.sparse_cost import SparseCost
 from jzot._costs.stored import stored_values
 from jzot._inputs import arrays
 from jzot._problem import Problem
 from jzot._sparse import Sparse
-from jzot._tools.pytrees import register
+from jzot._tools.pytrees import altered, register
 from jzot._tools.sharding import varying_like
 
 Plan = arrays.Numbers | Sparse | PairwiseMatrix
@@ -73,10 +74,19 @@ def check_masses(plan: Plan, name: str = "plan") -> None:
             arrays.refuse(
                 f"{name}.{axis}", index, (plan.values > 0) & ((index < 0) | (index >= size)), "is out of range"
             )
+        if not is_distinct(plan):
+            raise ValueError(f"{name} lists a pair twice. Add up its masses, or pass {name}.todense().")
     if not isinstance(plan, PairwiseMatrix):
         name, masses = (f"{name}.values", plan.values) if isinstance(plan, Sparse) else (name, plan)
         masses = arrays.on_host(masses)
         arrays.refuse(name, masses, ~((masses >= 0) & (masses < jnp.inf)), "must be finite and not negative")
+
+
+def is_distinct(plan: Sparse) -> Array:
+    """Whether no pair with mass is listed twice."""
+    used = (plan.values > 0) & inside(plan.shape, plan.rows, plan.cols)
+    cost = altered(plan, values=jnp.where(used, 0, jnp.full_like(plan.values, jnp.inf)))
+    return SparseCost.of(cost, None, None, None, plan.dtype).well_formed()
 
 
 def inside(shape: tuple[int, ...], rows: Array, columns: Array) -> Array:

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jzot._costs.blocks import Blocks, rows_per_block
 from jzot._costs.pairwise_cost import PairwiseMatrix
-from jzot._costs.plans import Plan, inside, look_up
+from jzot._costs.plans import Plan, inside, is_distinct, look_up
 from jzot._costs.sparse_cost import Axis
 from jzot._costs.tiles import Line
 from jzot._inputs import arrays
@@ -64,6 +64,7 @@ def _of_pairs(plan: Sparse, k: int) -> tuple[Array, Array]:
     # One more pair, of no mass, gives a plan without pairs something to index.
     rows, columns, values = (jnp.pad(array, (0, 1)) for array in (plan.rows, plan.cols, plan.values))
     masses, m = _faults_first(jnp.where(inside(plan.shape, rows, columns) | (values == 0), values, -1)), plan.shape[0]
+    masses = jnp.where(is_distinct(plan), masses, jnp.inf)
     rows, columns = rows.clip(0, m - 1), columns.clip(0, plan.shape[1] - 1)
     if k <= _MOST_ROUNDS:
         return _in_rounds(masses, columns, Axis(rows, jnp.array(False), m), m, k)

@@ -66,13 +66,21 @@ class Grouping(NamedTuple):
     def rough_sum(self, terms: Array) -> Array:
         return self._lanes().rough_sum(self._merged(terms)).reshape(self.size, -1).sum(axis=1)
 
+    def max(self, terms: Array, initial: float) -> Array:
+        """With `initial` for a group without pairs."""
+        merged = terms.max(self._shared_axes(terms), initial=initial).ravel()
+        return jnp.full(self.size, initial, terms.dtype).at[self.index.ravel()].max(merged, mode="drop")
+
     def within_rows(self, terms: Array) -> Array:
         """The terms, added up along each row if the groups are known to hold whole rows."""
         return terms.sum(1, keepdims=True) if self.index.ndim == 2 and self.index.shape[1] == 1 else terms
 
     def _merged(self, terms: Array) -> Array:
         """One term for each entry of the index."""
-        return terms.sum([axis for axis, length in enumerate(self.index.shape) if length < terms.shape[axis]]).ravel()
+        return terms.sum(self._shared_axes(terms)).ravel()
+
+    def _shared_axes(self, terms: Array) -> list[int]:
+        return [axis for axis, length in enumerate(self.index.shape) if length < terms.shape[axis]]
 
     def _lanes(self) -> PartialAxis:
         """Large groups are added up in several lanes, which keeps their digits, and lets the additions overlap."""

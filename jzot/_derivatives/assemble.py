@@ -1,5 +1,6 @@
 """The fields of a `Solution`, as differentiable functions of the problem and the motion of its optimum."""
 
+import dataclasses
 from collections.abc import Callable
 
 import jax
@@ -7,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jzot._costs import Entries, Pair
+from jzot._costs import Entries, Pair, cost_of
+from jzot._costs.tiles import reached
 from jzot._derivatives.implicit import (
     Footing,
     Motion,
@@ -19,12 +21,13 @@ from jzot._derivatives.implicit import (
 )
 from jzot._derivatives.reverse import reversed_rule
 from jzot._derivatives.weak_links import Guards, guarded_masses, guarded_potentials
+from jzot._problem import Problem
 from jzot._solution import Solution, Status
 from jzot._solver.dual.frame import in_play
 from jzot._solver.dual.rows import Shift
-from jzot._solver.dual.setup import Setup
+from jzot._solver.dual.setup import Setup, sides_of
 from jzot._solver.optimum import Optimum
-from jzot._tools.control import nan_if
+from jzot._tools.control import filled, nan_if, with_value
 from jzot._tools.precise import exp
 
 RULES: dict[str, tuple[Callable[..., Shift], Callable[..., Shift]]] = {
@@ -70,6 +73,27 @@ def assemble(setup: Setup, footing: Footing, iterations: Array, autodiff: str, g
         residual=void * optimum.point.residual,
         distortion=0 * void,
     )
+
+
+def steeply(limits: Array, signs: Array) -> Array:
+    """0, with the objective's gradient in limits of 0 that close pairs. The entropy makes it infinite, with this sign.
+
+    A huge number stands for that, so that a limit which is a parameter times 0 does not make the parameter's NaN.
+    """
+    slopes = signs.astype(limits.dtype) * 2.0 ** (jnp.finfo(limits.dtype).maxexp // 2)
+    return jnp.sum(slopes * jnp.where(signs != 0, limits, 0))
+
+
+def with_prices_of_zeros(problem: Problem, solution: Solution) -> Solution:
+    """For the sources and targets that a capacity of 0 closes."""
+    objective = solution.objective
+    for axis, side in enumerate(sides_of(problem)):
+        if side.capacity is not None:
+            closed = (side.capacity == 0) & (side.mass > 0) & reached(cost_of(problem))[axis]
+            objective += with_value(
+                steeply(side.capacity.astype(objective.dtype), -closed.astype(jnp.int8)), filled(objective, 0)
+            )
+    return dataclasses.replace(solution, objective=objective)
 
 
 def _spent(plan: Partial, pair: Pair, source: tuple, target: tuple) -> Array:

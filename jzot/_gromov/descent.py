@@ -60,12 +60,11 @@ class Rounds:
         init = jnp.zeros(self.problem.shape[1]), tuple(jnp.zeros(total.count) for total in self.problem.totals or ())
         types = jax.eval_shape(lambda: solve_with(self.problem, zeros, init=init, tol=one, max_iter=one))
         blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), types)
-        residual = self.tol if is_given else one  # the user's start may be the answer, which must not be lost
         return Descent(
-            Linearised(self.distortion.gradient(plan), blank, zeros, residual, one),
+            Linearised(self.distortion.gradient(plan), blank, zeros, one, one),
             Stride.first(plan),
             rejected=jnp.array(False),
-            expected=residual,
+            expected=self.tol if is_given else one,  # the user's start may be the answer, which must not be lost
             tightest=jnp.clip(self.tol / 2, eps, 8 * eps),
             least=one,
             idle=jnp.int32(0),
@@ -81,7 +80,8 @@ class Rounds:
         step, mixed = state.stride.step(old, epsilon)
         added = old.added + jnp.where(spent, 0, step + epsilon * self.nudge(state))
         tol = jnp.minimum(_SOLVE_TO * jnp.where(last, self.tol, state.expected), _LOOSEST).clip(state.tightest)
-        new = linearise(self.problem, self.distortion, added, tol, init=old.init, max_iter=running * _SWEEPS)
+        sweeps = jnp.where(running, _SWEEPS, 0)
+        new = linearise(self.problem, self.distortion, added, tol, init=old.init, max_iter=sweeps)
 
         solved = new.solution.status
         failed = (solved == Status.INFEASIBLE) | (solved == Status.MAX_ITER)
@@ -95,7 +95,7 @@ class Rounds:
             jnp.fmin(point.residual, 3 * abs(new.plan - old.plan).sum() / point.plan.sum()),
             jnp.where(solved == Status.STALLED, 2 * tol, state.tightest),
             *self.patience(state, point, accepted),
-            state.rounds + (running & ~spent),
+            state.rounds + (running & ~spent).astype(jnp.int32),
             state.status,
         )
         self.report(after)

@@ -3,6 +3,12 @@
 It is `<T, H T> / 2` for a linear and symmetric H, so `H T` is its gradient. With p and q the sums of T,
 
     H T = weight * (half(A, B) + half(A', B')),    half(A, B) = (A**2 p)[i] + (B**2 q)[j] - 2 A T B'
+
+Less cancels in that if each cost is centred on its own mean. If those differ by c, the term gains
+
+    weight * (2 c (p' A p - q' B q) + c**2 mass**2)
+
+Of this, what an exact side fixes is a constant. It is kept out of the rounds, where its rounding would swamp them.
 """
 
 import math
@@ -18,6 +24,7 @@ from jzot._costs.plans import look_up
 from jzot._costs.within import Within, shifted
 from jzot._gromov.support import Support, inner
 from jzot._problem import Problem
+from jzot._solver.dual.setup import sides_of
 from jzot._tools.control import nan_if, ratio, when
 from jzot._tools.pytrees import altered
 
@@ -39,8 +46,9 @@ class Distortion(NamedTuple):
     support: Support
     costs: tuple[Within, Within]
     weight: Array  # NaN if it or a cost is bad, which `solve` then finds in its own cost
-    centre: Array  # what is taken off both costs. That changes nothing, but less then cancels in H T
-    size: Array  # of the terms that still do
+    centres: tuple[Array, Array]
+    exact: tuple[Array, Array]  # whether each side is, wholly
+    size: Array  # of the terms that cancel in H T
     symmetric: Array
     patterns: tuple[Array, Array]  # for each side, a few random vectors, half of whose size is smooth under its cost
 
@@ -50,15 +58,18 @@ class Distortion(NamedTuple):
         fixed, masses = lax.stop_gradient((costs, (problem.source, problem.target)))
         sides = [(cost, ratio(mass, mass.sum()).astype(weight.dtype)) for cost, mass in zip(fixed, masses, strict=True)]
 
-        def mean(centre: Array | float, power: int) -> Array:
-            return jnp.add(*(inner(share, shifted(cost, centre, power) @ share) for cost, share in sides)) / 2
+        def means(centres: Any, power: int) -> Any:
+            pairs = zip(sides, centres, strict=True)
+            return tuple(inner(share, shifted(cost, centre, power) @ share) for (cost, share), centre in pairs)
 
-        centre = mean(0, 1)
-        probes = (_probe(shifted(cost, centre), share, seed) for seed, (cost, share) in enumerate(sides))
+        centres, exact = means((0, 0), 1), (sides_of(problem)[0].all_exact, sides_of(problem)[1].all_exact)
+        probes = (_probe(shifted(cost, centres[seed]), share, seed) for seed, (cost, share) in enumerate(sides))
         (sources, first), (targets, second) = probes
-        weight = weight * nan_if(~((weight >= 0) & jnp.isfinite(weight + centre)), weight.dtype)
-        size = 8 * weight * mean(centre, 2)
-        return cls(Support.of(problem), costs, weight, centre, size, first & second, (sources, targets))
+        weight = weight * nan_if(~((weight >= 0) & jnp.isfinite(weight + sum(centres))), weight.dtype)
+        squares, apart = sum(means(centres, 2)), abs(centres[0] - centres[1])
+        linear = jnp.where(exact[0] & exact[1], 0, jnp.sqrt(squares)) + jnp.where(exact[0] | exact[1], 0, apart / 2)
+        size = 4 * weight * (squares + apart * linear)
+        return cls(Support.of(problem), costs, weight, centres, exact, size, first & second, (sources, targets))
 
     def gradient(self, plan: Array) -> Array:
         """H T, for half the work if both costs are symmetric. This has no derivative."""
@@ -67,6 +78,17 @@ class Distortion(NamedTuple):
 
     def differentiable_gradient(self, plan: Array) -> Array:
         return self.weight * (self._half(plan, False) + self._half(plan, True))
+
+    @_precisely
+    def constant(self, masses: tuple[Array, Array]) -> tuple[Array, list[Array]]:
+        """The part of the term that the exact masses fix, and its gradient in them."""
+        matrices, masses = self._matrices(1, False), jax.tree.map(lambda mass: mass.astype(self.size.dtype), masses)
+        owners = self.exact[0], self.exact[1] & ~self.exact[0]
+        halves = (
+            self._of_the_gap(each, masses, self.exact, owners) for each in (matrices, [each.T for each in matrices])
+        )
+        gradients = [self.weight * (one + other) for one, other in zip(*halves, strict=True)]
+        return jnp.add(*map(inner, masses, gradients)) / 2, gradients
 
     def rounding(self, mass: Array, epsilon: Array) -> Array:
         """That of H T for a plan of this mass, in epsilons. No residual can be much less."""
@@ -79,14 +101,26 @@ class Distortion(NamedTuple):
 
     @_precisely
     def _half(self, plan: Array, transposed: bool) -> Array:
-        def matrices(power: int) -> list[Any]:
-            both = (shifted(cost, self.centre, power) for cost in self.costs)
-            return [matrix.T if transposed else matrix for matrix in both]
-
-        squares = (matrix @ sums for matrix, sums in zip(matrices(2), self.support.sums(plan), strict=True))
-        source, target = matrices(1)
+        (source, target), sums = self._matrices(1, transposed), self.support.sums(plan)
+        loose = ~self.exact[0], ~self.exact[1]
+        linear = self._of_the_gap([source, target], sums, loose, (loose[0] & loose[1], False))
+        squares = (
+            matrix @ each + rest for matrix, each, rest in zip(self._matrices(2, transposed), sums, linear, strict=True)
+        )
         cross = _cross(source, self.support.matrix(plan), target)
         return self.support.outer(jnp.add, *squares) - 2 * self.support.only(cross)
+
+    def _matrices(self, power: int, transposed: bool) -> list[Any]:
+        both = (shifted(cost, centre, power) for cost, centre in zip(self.costs, self.centres, strict=True))
+        return [matrix.T if transposed else matrix for matrix in both]
+
+    def _of_the_gap(self, matrices: list[Any], sums: Any, used: Any, owners: Any) -> list[Array]:
+        """What the centres' difference adds to a half, along the sides that are `used`. An owner takes its square."""
+        gap = self.centres[0] - self.centres[1]
+        return [
+            jnp.where(use, 2 * sign * gap * (matrix @ each), 0) + jnp.where(owns, gap**2 * each.sum(), 0)
+            for matrix, each, use, owns, sign in zip(matrices, sums, used, owners, (1, -1), strict=True)
+        ]
 
 
 def _cross(source: Any, plan: Any, target: Any) -> Array:
@@ -122,7 +156,7 @@ def _probe(matrix: Any, share: Array, seed: int) -> tuple[Array, Array]:
         return ratio(vectors, jnp.sqrt(share @ vectors**2)[None])
 
     rough = jnp.asarray(np.random.default_rng(seed).normal(size=(len(share), 3)), share.dtype)
-    real = (share > 0)[:, None]
+    real = (share > 0)[:, None].astype(share.dtype)
     smooth, mirrored = (each @ (real * rough) * real for each in (matrix, matrix.T))
     symmetric = abs(smooth - mirrored).max() <= 64 * jnp.finfo(share.dtype).eps * (share @ abs(smooth)).max()
     return (rough + standard(smooth)) / math.sqrt(2), symmetric

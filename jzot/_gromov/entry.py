@@ -27,7 +27,7 @@ from jzot._problem import Problem, check_shapes, parameter, widest
 from jzot._solution import ConvergenceWarning, Solution, Status
 from jzot._solve import solution_shardings, stopping_rule, without_infinite
 from jzot._solver.eager import is_eager
-from jzot._tools.control import nan_if, ratio
+from jzot._tools.control import nan_if, ratio, with_value
 from jzot._tools.cotangents import sparing_zeros
 from jzot._tools.progress import Listener, Progress, check_progress
 from jzot._tools.pytrees import concrete
@@ -142,11 +142,24 @@ def _match(costs: tuple[Within, Within], problem: Problem, *options: Any, progre
 
 
 def _results(end: Linearised, tol: Array, problem: Problem, quadratic: tuple[Any, Array]) -> Solution:
-    solution, _ = stationary(problem, quadratic, end, tol)
-    plan, unweighted = stored_values(solution.plan), Distortion.of(problem, quadratic[0], jnp.ones_like(tol))
-    spent = inner(unweighted.support.only(stored_values(problem.cost)), plan)
-    distortion = inner(plan, unweighted.differentiable_gradient(plan)) / 2
-    return dataclasses.replace(solution, transport_cost=spent, distortion=distortion, _linearised=True)
+    solution, (costs, weight) = stationary(problem, quadratic, end, tol)[0], quadratic
+    plan, term = stored_values(solution.plan), Distortion.of(problem, costs, jnp.ones_like(tol))
+    constant, (of_sources, of_targets) = term.constant((problem.source, problem.target))
+    level = jnp.where(
+        term.exact[0], inner(ratio(problem.target, problem.target.sum()).astype(tol.dtype), of_targets), 0
+    )
+    fixed = lax.stop_gradient(term)
+    gradient = with_value(term.differentiable_gradient(plan), fixed.gradient(lax.stop_gradient(plan)))
+    distortion = inner(plan, gradient) / 2 + constant
+    return dataclasses.replace(
+        solution,
+        objective=solution.objective + weight * constant,
+        transport_cost=inner(term.support.only(stored_values(problem.cost)), plan),
+        source_potential=solution.source_potential + weight * (of_sources + level),
+        target_potential=solution.target_potential + weight * (of_targets - level),
+        distortion=with_value(distortion, distortion.clip(0)),
+        _linearised=True,
+    )
 
 
 def _first_plan(problem: Problem, support: Support, init: Any) -> Array:

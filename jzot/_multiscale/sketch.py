@@ -29,7 +29,7 @@ def sketched(setup: Setup, optimum: Optimum, column: Array, slope: Array, needed
     due, potential = jnp.any(frame.target.base != 0) & needed, frame.target.base + setup.epsilon * point.offset
     empty = varying_like(Sample.empty(setup, retaining=False), optimum)
     sparse = when(due, lambda _: Sample.of(setup, potential, jnp.int32(0)), empty).standing_in(setup)
-    return on_every_device(Sketch.of, due, sparse, frame, point, column, slope * (1 - _RIDGE))
+    return on_every_device(Sketch.of, due, sparse, frame, point, column, slope * (1 - _RIDGE), agreed=False)
 
 
 class Sketch(NamedTuple):

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from jzot._tools.control import batched_like, filled
 from jzot._tools.pytrees import moving
@@ -62,8 +63,14 @@ def _left_jvp(primals: tuple[Any, Array], tangents: tuple[Any, Any]) -> tuple[An
         cotangent, heard = cotangents
         return cotangent, jnp.where(jnp.any(cotangent != 0), jnp.inf, heard)
 
-    # One for each result, so that those the loss does not use still compile nothing. The token is 1, and with this
-    # product a second derivative too hears of the first one's cotangent.
-    _, changes, changes_at = moving(tangents[0], tangents[0])
-    changes = {index: with_transpose(telling, (each, tangents[1] * primals[1]))[0] for index, each in changes.items()}
-    return _left(*primals), changes_at(changes)
+    def told(change: Array) -> Array:
+        """The token is 1. By the product with it, a second derivative too hears of the first one's cotangent."""
+        tied = jnp.where(token == 1, change, zero.astype(change.dtype))  # since the change may be known to be 0
+        return with_transpose(telling, (tied, zero * token))[0]
+
+    (_, token), (changes, zero) = primals, tangents
+    if type(zero) is SymbolicZero:
+        return _left(*primals), changes
+    # Each result has its own, so that one which the loss does not use still compiles nothing.
+    _, moved, changes_at = moving(changes, changes)
+    return _left(*primals), changes_at(jax.tree.map(told, moved))

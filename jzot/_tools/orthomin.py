@@ -40,7 +40,7 @@ def orthomin(matrix: Linear, metric: Linear, rhs: Array, is_solved: Test, has_ho
         return ~is_solved(state) & has_hope(state) & jnp.isfinite(state.error)
 
     def step(state: Approximation) -> Approximation:
-        direction = ratio(state.residual, state.error) * active(running(state))
+        direction = jnp.where(active(running(state)), ratio(state.residual, state.error), 0)
         image = matrix(direction)
         weighed = metric(image)
         for earlier, its_image in zip(state.directions, state.images, strict=True):

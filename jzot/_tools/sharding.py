@@ -40,13 +40,23 @@ def with_explicit_axes(function: Callable[[Any, Any], Any], by_rows: NamedShardi
     return explicit_axes(function, axes=by_rows.mesh.explicit_axes, in_sharding=(by_rows.spec, PartitionSpec()))
 
 
-def on_every_device(function: Callable[..., T], *arguments: Any) -> T:
-    """`function(*arguments)`, which each device of an automatic mesh computes whole, so that it exchanges nothing."""
+def on_every_device(function: Callable[..., T], *arguments: Any, agreed: bool = True) -> T:
+    """`function(*arguments)`, which each device of an automatic mesh computes whole, so that it exchanges nothing.
+
+    Devices may add a scatter's terms in different orders, and a solve magnifies that. So unless the result only comes
+    back here, it is `agreed` on: the first device's goes to all.
+    """
     meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arguments))
     if (mesh := next((mesh for mesh in meshes if mesh.auto_axes), None)) is None:
         return function(*arguments)
-    whole = PartitionSpec()
-    return jax.shard_map(function, mesh=mesh, axis_names={*mesh.auto_axes}, in_specs=whole, out_specs=whole)(*arguments)
+
+    def on_one(*arguments: Any) -> T:
+        first = jax.lax.axis_index(mesh.auto_axes) == 0
+        own = jax.tree.map(lambda leaf: jax.numpy.where(first, leaf, 0), function(*arguments))
+        return jax.lax.psum(own, mesh.auto_axes)
+
+    whole, each = PartitionSpec(), on_one if agreed else function
+    return jax.shard_map(each, mesh=mesh, axis_names={*mesh.auto_axes}, in_specs=whole, out_specs=whole)(*arguments)
 
 
 def varying_axes(tree: Any) -> frozenset[Any]:

@@ -14,6 +14,7 @@ from jzot._solution import Status
 from jzot._solver.dual.marginal import Marginal
 from jzot._solver.verdict.screening import screen
 from jzot._solver.verdict.stopping import Verdict
+from jzot._tools.control import ratio
 from jzot._totals.loads import taking_part
 from jzot._totals.statement import Family, JointSetup
 
@@ -25,6 +26,7 @@ class Census(NamedTuple):
     open: Array
     shut: Array  # -1 or 1 for a group that a capacity or a floor of 0 leaves no choice but to be empty
     weight: Array  # the mean size of its pairs' weights
+    spread: Array | float  # the share of a sum's size that the differences of its weights make up
     steepness: Array  # the largest exponent that a cost or a prior brings
 
 
@@ -57,7 +59,7 @@ def take_census(problem: Problem, setup: JointSetup, init: Array | None) -> tupl
 
     (weight, members), (owed, reached, steepness, bad) = setup.tiling.fold(tally, setup.by_source)
     weight, steepness = jnp.where(members > 0, weight / members.clip(1), 1), jnp.fmin(steepness.max(), beyond_any_row)
-    census = Census(reached > 0, demand.open & (members > 0), shut, weight, steepness)
+    census = Census(reached > 0, demand.open & (members > 0), shut, weight, _spread(setup, shut), steepness)
 
     most = jnp.minimum(setup.source.most * (1 + arrays.rounding(setup.target.mass)), beyond_any_row / 2)
     impossible = jnp.any((~census.sources & (setup.source.least > 0)) | (owed > most))
@@ -85,6 +87,25 @@ def _shut(setup: JointSetup) -> Array:
     positive, negative = setup.tiling.fold(signs, setup.source.open)[0] > 0
     by_floor, by_capacity = (demand.least == 0) & negative & ~positive, (demand.most == 0) & positive & ~negative
     return by_floor.astype(dtype) - by_capacity.astype(dtype)
+
+
+def _spread(setup: JointSetup, shut: Array) -> Array | float:
+    """Equal weights count a mass, and have 1. So do those that differ by a quarter of their size or more."""
+    if all(members.weights is None for members in setup.extras.totals):
+        return 1.0
+
+    def extremes(tile: Tile, source_is_open: Array) -> tuple[Array, None]:
+        plays = in_play(setup, tile, source_is_open, setup.demand().open, shut)
+
+        def of(family: Family) -> list[Array]:
+            weights = family.weighed(plays.astype(shut.dtype))
+            return [family.grouping.max(jnp.where(weights != 0, way * weights, -jnp.inf), -jnp.inf) for way in (1, -1)]
+
+        return setup.per_family(tile, of), None
+
+    highest, negated = setup.tiling.fold(extremes, setup.source.open, largest=True)[0]
+    spread, size = (highest + negated).clip(0), jnp.maximum(highest, negated).clip(0)
+    return jnp.where(spread > 1.5 * jnp.finfo(shut.dtype).eps * size, 4 * ratio(spread, size), 1).clip(max=1)
 
 
 def _is_bad(setup: JointSetup, tile: Tile, plays: Array, floor: Array) -> Array:

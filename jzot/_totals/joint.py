@@ -104,7 +104,11 @@ class JointDual:
         bound = jnp.where(piece.soft, sums.clip(self.demand.least, self.demand.most), demand)
         # A bound of 0 has no size of its own.
         size = jnp.maximum(sweep.size, jnp.where(bound == 0, limits.eps * total * sweep.weight, abs(bound)))
-        worst = jnp.max(jnp.where(self.demand.open, abs(sums - bound), 0) / size.clip(limits.tiny))
+        # An offset of the weights must not hide a miss, nor must the rounding that it brings.
+        rounding = limits.eps * sweep.size * (self.census.spread < 1)
+        at_bound = piece.moving | (sums + rounding > self.demand.most) | (sums - rounding < self.demand.least)
+        miss = jnp.where(self.demand.open, abs(sums - bound) + jnp.where(at_bound, rounding, 0), 0)
+        worst = jnp.max(miss / (size * self.census.spread).clip(limits.tiny))
 
         row_potential, log_rows = self.absorbed + sweep.row_offset, self.log_row_totals(sweep)
         asked = exp(jnp.minimum(self.source.log_demand(row_potential, log_rows), 2.5 * scaling_range(limits.dtype)))

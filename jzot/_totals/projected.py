@@ -104,7 +104,7 @@ def _newton_path(dual: Any, point: Point, blocked: Array, radius: Array, tol: Ar
     lowest, highest = jnp.minimum(lowest, offset), jnp.maximum(highest, offset)
     # Once only small sums are off, the rounding of the large ones must not drown them. Those are damped by their
     # leeway instead, so that they take up what the small ones shed.
-    leeway = jnp.where(point.residual <= tol, EACH_TOTAL * tol / 10 * sweep.size, 0)
+    leeway = jnp.where(point.residual <= tol, EACH_TOTAL * tol / 10 * sweep.size * dual.census.spread, 0)
     heeded = jnp.where(abs(lack) < leeway, 0, lack)
     room = jnp.where(lack > 0, highest - offset, offset - lowest)
     damping = jnp.maximum(abs(lack), leeway) * sweep.weight / jnp.clip(room * sweep.weight, eps, radius)

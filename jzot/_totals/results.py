@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 
 from jzot._costs import Entries
 from jzot._costs.tiles import Tile
+from jzot._derivatives.assemble import steeply
 from jzot._derivatives.reverse import Rule, reversed_rule
 from jzot._derivatives.weak_links import Guards
 from jzot._problem import Problem
@@ -21,6 +22,7 @@ from jzot._tools.cotangents import sparing_zeros
 from jzot._tools.progress import Listener, reporter
 from jzot._tools.sharding import varying_like
 from jzot._totals.census import take_census
+from jzot._totals.centring import centred, restored
 from jzot._totals.cooling import JointDriver, run
 from jzot._totals.doubt import guarded_amounts, guarded_prices, prices
 from jzot._totals.loads import Ends, plan_entry
@@ -35,6 +37,7 @@ def solve_jointly(
     problem: Problem, init: tuple | None, tol: Array, max_iter: Array, autodiff: str, guards: Guards, progress: Listener
 ) -> Solution:
     """`init` has the targets' potentials, and a tuple with those of each total."""
+    given, (problem, init, centrings) = problem, centred(problem, init)
     setup = varying_like(JointSetup.with_totals(problem), (problem, init, tol, max_iter))
     start = None if init is None else jnp.concatenate([init[0], *init[1]])
     tol, start = jax.tree.map(lambda value: value.astype(setup.cost.dtype), (tol, start))
@@ -49,7 +52,7 @@ def solve_jointly(
     ending = Ending(census, state.frame, state.point, verdict, tol, jnp.array(False), nowhere)
     ending = batched_like(ending, verdict.status)
     results = functools.partial(_results, ending, state.iterations, autodiff, guards)
-    return sparing_zeros(results, setup, member=verdict.status)
+    return restored(given, sparing_zeros(results, setup, member=verdict.status), centrings)
 
 
 def _results(ending: Ending, iterations: Array, autodiff: str, guards: Guards, setup: JointSetup) -> Solution:
@@ -58,7 +61,9 @@ def _results(ending: Ending, iterations: Array, autodiff: str, guards: Guards, s
     setup, priced, ending = guarded_amounts(setup, ending) if guards.in_masses else (setup, setup, ending)
     rules: list[Rule] = [joint_shift, guarded_prices if guards.of_potentials else prices]
     shift, potentials = ((_REVERSED[rule] if autodiff == "reverse" else rule)(setup, ending) for rule in rules)
-    return _solution(setup, ending, shift, potentials, _objective(priced, ending, shift), iterations)
+    shut = ending.census.shut[setup.slices[0].stop :]
+    value = _objective(priced, ending, shift) + steeply(jnp.where(shut < 0, priced.most, priced.least), shut)
+    return _solution(setup, ending, shift, potentials, value, iterations)
 
 
 def _solution(

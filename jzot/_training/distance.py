@@ -5,7 +5,8 @@ So there are a few, and each point is measured from its nearest: x from a and y 
 
     |x - y|^2 = |x - b|^2 + |y - a|^2 - |a - b|^2 - 2 (x - a) . (y - b)
 
-which for neighbours, who share their origin, holds no large term.
+which for neighbours, who share their origin, holds no large term. Tight clusters can outnumber the origins, though.
+If any pair of a block has then lost half its digits, the block is computed again from differences.
 """
 
 import functools
@@ -17,6 +18,7 @@ from jax import Array, lax
 
 from jzot._inputs import arrays
 from jzot._inputs.arrays import ArrayLike
+from jzot._tools.control import once, with_value
 
 _MOST_TERMS = 4  # that XLA fuses into its loop over the pairs
 
@@ -24,8 +26,8 @@ _MOST_TERMS = 4  # that XLA fuses into its loop over the pairs
 def squared_distance(x: ArrayLike, y: ArrayLike) -> Array:
     """`((x - y) ** 2).sum()` for two points of one shape, at the speed of a matrix product in a `Pairwise` cost.
 
-    It may also be called inside your own `cost_fn`, or under your own `vmap`. Its rounding error grows with the squared
-    radius of the clouds, and not with their distance from the origin, or from their padding.
+    It may also be called inside your own `cost_fn`, or under your own `vmap`. Each distance keeps about half of the
+    dtype's digits or more, wherever the clouds and their padding lie.
 
     >>> float(squared_distance(jnp.array([0, 3]), jnp.array([4, 0])))
     25.0
@@ -58,12 +60,27 @@ def _between_vectors(x: Array, y: Array) -> Array:
     # So few differences are quicker than a product, and lose no digits.
     if 0 < len(x) <= _MOST_TERMS:
         return functools.reduce(jnp.add, (_minus(_entry(x, k), _entry(y, k)) ** 2 for k in range(len(x))))
-    origins = _origins(lax.stop_gradient(x), lax.stop_gradient(y))
+    points = lax.stop_gradient((x, y))
+    origins = _origins(*points)
     (x, x_to_origins, is_a), (y, y_to_origins, is_b) = _from_nearest(x, origins), _from_nearest(y, origins)
     b_to_origins = (is_b[:, None] * _squares(origins[:, None], origins[None])).sum(axis=0)
     # The other terms ride along in the product, which spares a pass over its result.
     left, right = jnp.concatenate([-2 * x, x_to_origins, is_a]), jnp.concatenate([y, is_b, y_to_origins - b_to_origins])
-    return _not_negative(jnp.dot(left, right, precision=lax.Precision.HIGHEST))
+    product = jnp.dot(left, right, precision=lax.Precision.HIGHEST)
+    square, size = lax.stop_gradient((product, x_to_origins.min()))
+    least, same = 2 * jnp.finfo(square.dtype).eps ** 0.5 * size, _hash(points[0]) == _hash(points[1])
+    square = once((square < least) & ~same, lambda _: _squares(*points), square)
+    return with_value(product, jnp.where(same & (square < least), 0, square))
+
+
+def _hash(point: Array) -> Array:
+    """It tells a point's distance to itself, which is 0 and needs no second look."""
+    bits = lax.bitcast_convert_type(
+        point, jnp.uint32 if point.dtype.itemsize > 2 else f"uint{8 * point.dtype.itemsize}"
+    )
+    bits = bits.ravel().astype(jnp.uint32)
+    factors = np.random.default_rng(0).integers(2**32, size=len(bits), dtype=np.uint32) | 1
+    return ((bits ^ (bits >> 16)) * factors).sum(dtype=jnp.uint32)
 
 
 def _entry(point: Array, index: int) -> Array:
@@ -111,8 +128,3 @@ def _minus(x: Array, y: Array) -> Array:
         return x - y
     size = (jnp.maximum(x, y) - jnp.minimum(x, y)).astype(f"uint{8 * x.dtype.itemsize}").astype(arrays.working_dtype())
     return jnp.where(x < y, -size, size)
-
-
-def _not_negative(square: Array) -> Array:
-    """Undo a rounding below 0, and leave the derivatives those of the true distance."""
-    return square - lax.stop_gradient(jnp.minimum(square, 0))

@@ -44,7 +44,7 @@ def _diffuses(solution: Solution, source_wells: Array, target_wells: Array, weak
     sources, targets, tiny = solution.source_marginal, solution.target_marginal, jnp.finfo(weak.dtype).tiny
     wells, most_sweeps = (
         (source_wells.astype(weak.dtype), target_wells.astype(weak.dtype)),
-        3 + solution.iterations // 4,
+        3 + solution.iterations.astype(weak.dtype) / 4,
     )
     has_wells = (wells[0] * sources).sum() + (wells[1] * targets).sum() > 0
     heaviest = jnp.where(jnp.arange(len(targets)) == targets.argmax(), targets.sum() / targets.max(), 0)

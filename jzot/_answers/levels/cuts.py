@@ -74,7 +74,8 @@ def _side(setup: Setup, side: Marginal, sign: int, potential: Array, total: Arra
         side.finite_gamma * accuracy.weak > 1,
     )
     wanted, fixed = side.unlimited(potential, log(jnp.where(present, total, 1))), exact
-    mass, bounds = jnp.where(exact, side.least, side.mass), [jnp.full_like(total, end) for end in (-jnp.inf, jnp.inf)]
+    mass, highest = jnp.where(exact, side.least, side.mass), jnp.full_like(total, jnp.inf)
+    lowest = -highest
     for limit, log_limit, way in zip((side.floor, side.capacity), side.log_limits, (1, -1), strict=True):
         if limit is not None and log_limit is not None:
             used = jnp.isfinite(log_limit) & ~exact
@@ -85,13 +86,15 @@ def _side(setup: Setup, side: Marginal, sign: int, potential: Array, total: Arra
             kink = side.finite_gamma * (side.log_mass - log_limit) - potential
             kink, rises = sign * jnp.where(holds & (beyond <= 0), 0, kink), holds == (sign * way > 0)
             used &= holds | firm
-            bounds[0] = jnp.where(used & rises & (kink > bounds[0]), kink, bounds[0])
-            bounds[1] = jnp.where(used & ~rises & (kink < bounds[1]), kink, bounds[1])
+            lowest = jnp.where(used & rises & (kink > lowest), kink, lowest)
+            highest = jnp.where(used & ~rises & (kink < highest), kink, highest)
             mass, fixed = jnp.where(holds, limit, mass), fixed | holds
     faint = side.open & ~fixed & (potential != 0) & (total < jnp.finfo(total.dtype).tiny ** 0.45)
     grounded = ~present | faint | (side.free & ~fixed)
     give, mass = jnp.where(grounded | fixed, 0, side.inverse_gamma).astype(total.dtype), jnp.where(grounded, 0, mass)
-    return Nodes(jnp.full_like(total, sign), total, mass, give, potential, *bounds, grounded, firm & ~grounded, faint)
+    return Nodes(
+        jnp.full_like(total, sign), total, mass, give, potential, lowest, highest, grounded, firm & ~grounded, faint
+    )
 
 
 class Cut(NamedTuple):
@@ -179,7 +182,8 @@ class Cuts(NamedTuple):
 
         peak = _joined(self.tiling.fold(largest, self._rows(level, labels), largest=True), -jnp.inf)
         base = _or_zero(peak)
-        return peak, *_joined(self.tiling.fold(add, self._rows(level, labels, base)), 0).T
+        sums, held = _joined(self.tiling.fold(add, self._rows(level, labels, base)), 0).T
+        return peak, sums, held
 
     def _crossing(self, tile: Tile, level: Array, labels: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
         """The logs of the flows between different sets, but for the pairs that are held; and which those are."""

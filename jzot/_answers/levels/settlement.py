@@ -18,6 +18,7 @@ from jzot._answers.levels.cuts import Accuracy, Cuts, Nodes
 from jzot._answers.logarithm import log_matrix
 from jzot._answers.potentials import Potentials
 from jzot._costs import call_compiled, cost_of
+from jzot._costs.stored import stored_values
 from jzot._costs.tiles import Tiling, in_layout
 from jzot._inputs.arrays import default_tolerance
 from jzot._problem import Problem, is_joint, moves_masses
@@ -96,7 +97,7 @@ def _polished(problem: Problem, solution: Solution, binds: Array) -> tuple[Solut
             jnp.where(binding & (potential == 0), sums, none if bound is None else bound)
             for bound, none in ((total.floor, -jnp.inf), (total.capacity, jnp.inf))
         )
-        return altered(total, floor=floor, capacity=capacity)
+        return altered(total, floor=floor, capacity=capacity) if total.exactly is None else total
 
     def compute(problem: Problem, solution: Solution, binds: Array) -> tuple[Solution, Array]:
         def resumed(source: Array) -> Solution:
@@ -110,7 +111,7 @@ def _polished(problem: Problem, solution: Solution, binds: Array) -> tuple[Solut
             for index, total in enumerate(problem.totals or ()):
                 lost |= (jnp.isnan(slopes.total_potentials[index]) & binding[index]).any()
                 change = jnp.where(binding[index], new.total_potentials[index] - solution.total_potentials[index], 0)
-                weight = 1 if total.weights is None else jnp.nanmax(abs(total.weights))
+                weight = 1 if total.weights is None else jnp.nanmax(abs(stored_values(total.weights)))
                 moves |= abs(change).max(initial=0) * weight > problem.epsilon * Accuracy.of(solution).weak
             return choose(moves & new.converged, new, solution), lost
 
@@ -185,7 +186,7 @@ def _tied_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
         return level_change(cuts_at, at, change, levels, level, Accuracy.of(solution).goal, _most_cycles(problem))
 
     def none(*arguments: Any) -> Array:
-        return varying_like(jnp.zeros_like(level), arguments)
+        return varying_like(jnp.zeros_like(levels.level), arguments)
 
     at, change = (numbers, potentials), (changes, slopes)
     return values, (slopes, lax.cond(anywhere(levels.weak), correction, none, at, change, level))

@@ -16,9 +16,7 @@ _ARCS_PER_NODE = 6  # that join the search at a time
 
 
 def cheapest(network: Circulation, cost: np.ndarray, bounds: Box, start: np.ndarray) -> np.ndarray:
-    """Of those that tie, the nearest to the network's flow. The bounds give way to a whole circulation, the `start`."""
-    bounds = Box(np.minimum(bounds.low, start), np.maximum(bounds.high, start))
-    cost = np.pad(cost.astype(float), (0, network.arcs.nodes - 1))
+    """Of those that tie, the nearest to the network's flow. The `start` is a whole circulation within the bounds."""
     flow, ties = _least(network, cost, _DIGITS_OF_COST, bounds, start)
     distance = abs(network.flow - ties.high) - abs(network.flow - ties.low)
     return _least(network, distance, _DIGITS_OF_DISTANCE, ties, flow)[0]

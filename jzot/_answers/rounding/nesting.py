@@ -17,7 +17,7 @@ from jzot._problem import Problem
 
 
 class Partition(NamedTuple):
-    """Sets of pairs that do not overlap: the rows, the columns, or the groups of one total."""
+    """Sets of pairs that do not overlap: the rows, the columns, the groups of one total, or one set of them all."""
 
     sets: np.ndarray  # each pair's, or -1
     least: np.ndarray  # for each set, the limits on its sum
@@ -51,7 +51,14 @@ def partitions(problem: Problem, pairs: Listing) -> list[Partition]:
             for bound, none in ((total.floor, -np.inf), (total.capacity, np.inf))
         )
         found.append(Partition(np.where(weights == 0, -1, sets), least, most, np.zeros(len(least), int)))
-    return _in_families(problem, found) if problem.totals else found
+    whole = Partition(np.zeros_like(found[0].sets), *_grand_total(found[:2]), np.zeros(1, int))
+    return [*(_in_families(problem, found) if problem.totals else found), whole]
+
+
+def _grand_total(sides: list[Partition]) -> tuple[np.ndarray, np.ndarray]:
+    """Its limits, which are equal if a side is exact."""
+    fixed = next((side.least.sum(dtype=float) for side in sides if (side.least == side.most).all()), None)
+    return (np.zeros(1), np.full(1, np.inf)) if fixed is None else (np.full(1, fixed), np.full(1, fixed))
 
 
 def _in_families(problem: Problem, found: list[Partition]) -> list[Partition]:

@@ -18,16 +18,19 @@ class Box(NamedTuple):
         return cls(np.floor(least), np.ceil(most))
 
 
-def boxes(network: Circulation, accuracy: float, rounding: float) -> list[Box]:
-    """The bounds to try in turn. Only a plan that is off by a whole unit of mass can need more than the first.
+def snapped(limit: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Whole, if it is so but for its own rounding. That of a large one could hide a true fraction."""
+    near = np.isclose(limit, nearest := np.round(limit), rtol=4 * np.finfo(dtype).eps, atol=0)
+    return np.where(near & np.isclose(limit, nearest, rtol=0, atol=0.05), nearest, limit)
 
-    That one holds still what is whole to within the accuracy. The second has every rounding up or down, and the last
-    only the problem's limits, which are whole if they are so but for their own `rounding`.
+
+def boxes(network: Circulation, accuracy: float) -> list[Box]:
+    """The bounds to try in turn. Only a plan that is off by a whole unit of mass can need the last.
+
+    The first holds still what is whole to within the accuracy. The second has every rounding up or down, and the last
+    only the problem's limits.
     """
-    least, most = (
-        np.where(np.isclose(limit, np.round(limit), rtol=rounding, atol=0), np.round(limit), limit)
-        for limit in (network.least.clip(0), network.most)
-    )
+    least, most = network.least, network.most
     flow, budget = network.flow.clip(least, most), accuracy * network.mass
     nearest, tolerance = np.round(flow), accuracy * flow.clip(1)
     # A solve holds a sum to its limit less tightly than it does the plan as a whole.

@@ -20,6 +20,7 @@ from jzot._costs.pairwise_cost.program import Program
 from jzot._costs.pairwise_cost.unpickling import recognised
 from jzot._inputs.arrays import on_host, warn, widened
 from jzot._pairwise import Pairwise
+from jzot._solution import Operator
 from jzot._sparse import operand
 from jzot._tools.cotangents import sparing_zeros
 from jzot._tools.precise import product
@@ -151,7 +152,7 @@ class PairwiseCost:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class PairwiseMatrix:
+class PairwiseMatrix(Operator):
     """A matrix that is computed block by block whenever it is used: `plan @ y`, `plan.T @ x` or `plan.todense()`."""
 
     cost: PairwiseCost
@@ -285,10 +286,11 @@ def _multiply(matrix: PairwiseMatrix, other: Array) -> Array:
 
 
 def _spared(function: Callable[..., Array]) -> Callable[..., Array]:
-    """A failed solve's entries are NaN."""
+    """A failed solve's entries are NaN. The other factor stays outside, so that JAX can still transpose in it."""
 
     def wrapped(matrix: PairwiseMatrix, *others: Array) -> Array:
-        return sparing_zeros(function, matrix, *others, member=jax.tree.leaves(matrix.entries[::2])[-1].ravel()[0])
+        member = jax.tree.leaves(matrix.entries[::2])[-1].ravel()[0]
+        return sparing_zeros(lambda matrix: function(matrix, *others), matrix, member=member)
 
     return wrapped
 

@@ -102,14 +102,15 @@ class Dual:
     def _demand(self, potential: Array, answer: Answer) -> tuple[Array, Array]:
         """The demand, and its `log_scale`. At the best level, it has the plan's total."""
         limits, log_scale = jnp.finfo(potential.dtype), answer.log_scale
-        wanted = self.target.log_demand(potential, answer.log_column + log_scale)
         if not self.levelled or self.setup.balanced:
-            return exp(jnp.minimum(wanted - log_scale, 2.5 * scaling_range(limits.dtype))), log_scale
+            wanted = self.target.log_demand(potential, answer.log_column, log_scale)
+            return exp(jnp.minimum(wanted, 2.5 * scaling_range(limits.dtype))), log_scale
+        wanted = self.target.log_demand(potential, answer.log_column)
         total, largest = reduce_together([answer.column], [wanted])
         largest = jnp.where(largest > -jnp.inf, largest, 0)
         demand = exp(wanted - largest)
         ratio = jnp.maximum(total, limits.tiny) / jnp.maximum(reduce_together([demand])[0], 1)
-        return demand * ratio, largest - log(ratio)
+        return demand * ratio, largest - log(ratio) + jnp.where(self.target.free, log_scale, 0)
 
     def precise_range(self, potential: Array) -> Array | float:
         """Beyond this, an offset has too few digits left for the kernel or, divided by gamma, for the demand."""

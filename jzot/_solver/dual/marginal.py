@@ -113,12 +113,18 @@ class Marginal(NamedTuple):
     def clip(self, log_total: Array) -> Array:
         return jnp.clip(log_total, *self.log_limits) if self.limited else log_total
 
-    def log_demand(self, potential: Array, log_total: Array) -> Array:
-        """The log of `demand(potential)`. A free entry is content with any total, provided its potential is 0."""
-        wanted = self.log_mass
+    def log_demand(self, potential: Array, log_total: Array, log_scale: Array | float = 0.0) -> Array:
+        """The log of `demand(potential)`. A free entry is content with any total, provided its potential is 0.
+
+        The total and the result are over `exp(log_scale)`, which can be so small that its log would take their digits.
+        """
+        wanted = self.log_mass - log_scale
         if self.gamma is not None:
-            wanted = jnp.where(self.free, log_total - potential, wanted - potential * self.inverse_gamma)
-        return jnp.where(self.open, self.clip(wanted), -jnp.inf)
+            soft = self.log_mass - potential * self.inverse_gamma - log_scale
+            wanted = jnp.where(self.free, log_total - potential, soft)
+        if self.limited:
+            wanted = jnp.clip(wanted, *(None if limit is None else limit - log_scale for limit in self.log_limits))
+        return jnp.where(self.open, wanted, -jnp.inf)
 
     def unlimited(self, potential: Array, log_total: Array) -> Array:
         """The log total after a step that heeds no limit."""
