@@ -128,6 +128,7 @@ def look_up(matrix: Any, rows: Array, columns: Array, absent: float) -> Array:
     if not len(rows):
         return jnp.zeros(0, matrix.dtype)
     # The pairs that are asked for are most often the fewer, so it is they that are sorted.
+    rows, columns = rows.astype(matrix.rows.dtype), columns.astype(matrix.cols.dtype)
     asked = lax.sort((rows, columns), num_keys=2)
     slots = _bisect(asked, matrix.rows, matrix.cols)
     found = (asked[0][slots] == matrix.rows) & (asked[1][slots] == matrix.cols) & (matrix.values != absent)

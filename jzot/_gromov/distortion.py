@@ -65,8 +65,8 @@ class Distortion(NamedTuple):
         centres, exact = means((0, 0), 1), (sides_of(problem)[0].all_exact, sides_of(problem)[1].all_exact)
         probes = (_probe(shifted(cost, centres[seed]), share, seed) for seed, (cost, share) in enumerate(sides))
         (sources, first), (targets, second) = probes
-        weight = weight * nan_if(~((weight >= 0) & jnp.isfinite(weight + sum(centres))), weight.dtype)
         squares, apart = sum(means(centres, 2)), abs(centres[0] - centres[1])
+        weight = weight * nan_if(~((weight >= 0) & jnp.isfinite(weight + squares + apart**2)), weight.dtype)
         linear = jnp.where(exact[0] & exact[1], 0, jnp.sqrt(squares)) + jnp.where(exact[0] | exact[1], 0, apart / 2)
         size = 4 * weight * (squares + apart * linear)
         return cls(Support.of(problem), costs, weight, centres, exact, size, first & second, (sources, targets))

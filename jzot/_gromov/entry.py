@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -30,7 +31,7 @@ from jzot._solver.eager import is_eager
 from jzot._tools.control import nan_if, ratio, with_value
 from jzot._tools.cotangents import sparing_zeros
 from jzot._tools.progress import Listener, Progress, check_progress
-from jzot._tools.pytrees import concrete
+from jzot._tools.pytrees import altered, concrete
 from jzot._tools.sharding import with_automatic_axes
 
 
@@ -126,6 +127,8 @@ def _match(costs: tuple[Within, Within], problem: Problem, *options: Any, progre
 
     def compute(costs: Any, problem: Problem, weight: Array, init: Any, tol: Any, max_iter: Array) -> Any:
         problem, weight = with_stored_costs(problem, stored_values(problem.cost).astype(dtype)), weight.astype(dtype)
+        numbers = {name: getattr(problem, name) for name in ("epsilon", "gamma", "source_gamma")}
+        problem = altered(problem, **jax.tree.map(lambda number: number.astype(dtype), numbers))
         fixed, quadratic, init, tol = lax.stop_gradient((problem, (costs, weight), init, tol))
         distortion, usual = Distortion.of(fixed, *quadratic), arrays.default_tolerance(dtype)
         start = _first_plan(fixed, distortion.support, init).astype(dtype)

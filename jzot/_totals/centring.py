@@ -13,6 +13,7 @@ from jax import Array, lax
 from jzot._costs import cost_of
 from jzot._costs.sparse_cost import Axis
 from jzot._costs.tiles import Tile, Tiling, in_layout
+from jzot._inputs.arrays import working_dtype
 from jzot._problem import Problem
 from jzot._solution import Solution
 from jzot._solver.dual.setup import sides_of
@@ -58,13 +59,20 @@ class Centring(NamedTuple):
         return cls(offset, offset * jnp.where(fixed[0], masses[0], masses[1]), (groups[0], groups[1]))
 
     def applied_to(self, total: Any) -> Total:
-        bounds = {name: bound - self.sums for name in BOUNDS if (bound := getattr(total, name)) is not None}
-        return altered(total, weights=total.weights - self.offset, **bounds)
+        changes = dict.fromkeys(BOUNDS, self.sums) | {"weights": self.offset}
+        given = {name: value for name in changes if (value := getattr(total, name)) is not None}
+        return altered(total, **{name: _minus(value, changes[name]) for name, value in given.items()})
 
     def shift(self, potential: Array, side: int) -> Array:
         """What the offset adds to each pair of a source (side 0) or a target, under these potentials of the groups."""
         spread = potential.at[self.groups[side]].get(mode="fill", fill_value=0, wrap_negative_indices=False)
-        return self.offset * jnp.where(jnp.isfinite(spread), spread, 0)
+        return self.offset.astype(spread.dtype) * jnp.where(jnp.isfinite(spread), spread, 0)
+
+
+def _minus(value: Array, change: Array) -> Array:
+    """In the wider dtype, so that the digits which the offset took come back."""
+    dtype = working_dtype(value, change)
+    return value.astype(dtype) - change.astype(dtype)
 
 
 def centred(problem: Problem, init: Any) -> tuple[Problem, Any, dict[int, Centring]]:

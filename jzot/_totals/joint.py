@@ -105,7 +105,7 @@ class JointDual:
         # A bound of 0 has no size of its own.
         size = jnp.maximum(sweep.size, jnp.where(bound == 0, limits.eps * total * sweep.weight, abs(bound)))
         # An offset of the weights must not hide a miss, nor must the rounding that it brings.
-        rounding = limits.eps * sweep.size * (self.census.spread < 1)
+        rounding = jnp.where(self.census.spread < 1, limits.eps * sweep.size, 0)
         at_bound = piece.moving | (sums + rounding > self.demand.most) | (sums - rounding < self.demand.least)
         miss = jnp.where(self.demand.open, abs(sums - bound) + jnp.where(at_bound, rounding, 0), 0)
         worst = jnp.max(miss / (size * self.census.spread).clip(limits.tiny))

@@ -110,7 +110,7 @@ def divergence(
 
 def _doubt(solution: Solution, epsilon: Array) -> Array:
     """The error of an objective: its rounding, that of the prior within the costs, and the residual's square."""
-    totals = solution.source_marginal, solution.target_marginal
+    totals, epsilon = (solution.source_marginal, solution.target_marginal), epsilon.astype(solution.objective.dtype)
     size = abs(solution.objective) + epsilon * sum((total * abs(_log(total))).sum() for total in totals) / 4
     return jnp.finfo(size.dtype).eps * size + epsilon * totals[0].sum() * solution.residual**2
 

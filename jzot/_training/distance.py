@@ -69,8 +69,13 @@ def _between_vectors(x: Array, y: Array) -> Array:
     product = jnp.dot(left, right, precision=lax.Precision.HIGHEST)
     square, size = lax.stop_gradient((product, x_to_origins.min()))
     least, same = 2 * jnp.finfo(square.dtype).eps ** 0.5 * size, _hash(points[0]) == _hash(points[1])
-    square = once((square < least) & ~same, lambda _: _squares(*points), square)
+    square = once((square < least) & ~same, functools.partial(_by_differences, *points), square)
     return with_value(product, jnp.where(same & (square < least), 0, square))
+
+
+def _by_differences(x: Array, y: Array, like: Array) -> Array:
+    """One coordinate at a time, so that a block never has an axis for them."""
+    return lax.fori_loop(0, len(x), lambda k, total: total + _minus(x[k], y[k]) ** 2, jnp.zeros_like(like))
 
 
 def _hash(point: Array) -> Array:
@@ -79,8 +84,8 @@ def _hash(point: Array) -> Array:
         point, jnp.uint32 if point.dtype.itemsize > 2 else f"uint{8 * point.dtype.itemsize}"
     )
     bits = bits.ravel().astype(jnp.uint32)
-    factors = np.random.default_rng(0).integers(2**32, size=len(bits), dtype=np.uint32) | 1
-    return ((bits ^ (bits >> 16)) * factors).sum(dtype=jnp.uint32)
+    mixed = (bits + jnp.arange(len(bits), dtype=jnp.uint32) * np.uint32(2246822519)) * np.uint32(2654435761)
+    return ((mixed ^ (mixed >> 15)) * np.uint32(2246822519) ^ (mixed >> 13)).sum(dtype=jnp.uint32)
 
 
 def _entry(point: Array, index: int) -> Array:

@@ -10,9 +10,10 @@ import pandas as pd
 import pytest
 import scipy.linalg
 import scipy.optimize
+import scipy.special
 from support import FORMS, base, by_anderson, close, dense, in_dtype, in_form, inf, random_problem, small
 
-from jzot import ConvergenceWarning, Pairwise, Problem, Sparse, Total, assign, solve, squared_distance
+from jzot import ConvergenceWarning, Pairwise, Problem, Sparse, Total, assign, solve, squared_distance, top_k
 
 M, N = 8, 6
 ROWS, COLUMNS = np.indices((M, N))
@@ -49,9 +50,15 @@ def nested(seed):
 
 
 def sums_kept(problem):
-    """A row for each pair, source, target and group."""
+    """A row for each pair, source, target and group, and for the grand total."""
     rows, columns = np.indices(problem.shape)
-    kinds = [rows * problem.shape[1] + columns, rows, columns, *(each.groups for each in problem.totals or ())]
+    kinds = [
+        rows * problem.shape[1] + columns,
+        rows,
+        columns,
+        0 * rows,
+        *(each.groups for each in problem.totals or ()),
+    ]
     return np.vstack([np.broadcast_to(k, rows.shape).ravel() == np.arange(k.max() + 1)[:, None] for k in kinds]) * 1.0
 
 
@@ -292,7 +299,11 @@ def test_a_pair_that_has_underflowed_is_used_if_it_must_be(key):
 
 def test_a_tie_goes_to_the_nearest_rounding():
     for seed in range(5):
-        problem = random_problem(seed, cost=np.zeros((7, 5)), source=np.arange(10, 17))
+        # Every entry is below 1, and both sides are exact, so all roundings have one objective.
+        problem = random_problem(seed, balanced=True, cost=np.zeros((7, 5)), prior=None, pair_capacity=1)
+        problem = problem.replace(
+            source=problem.source * 7 / problem.source.sum(), target=problem.target * 7 / problem.target.sum()
+        )
         plan = (solution := solve(problem)).plan
         sums = sums_kept(problem) @ np.ravel(plan)
         distances = problem.replace(cost=((1 - 2 * (sums % 1)) @ sums_kept(problem)).reshape(7, 5))
@@ -319,3 +330,81 @@ def test_a_large_pairwise_cost_is_refused():
     problem = small(Pairwise(squared_distance, points, points), masses, masses)
     with pytest.raises(ValueError, match="at most 16,777,216 pairs"):
         jax.eval_shape(lambda: assign(problem, by_anderson(problem)))
+
+
+def objective(problem, whole):
+    """The expression in `Problem`, for exact sources."""
+    problem = jax.device_get(problem)
+    entropy = (scipy.special.xlogy(whole, whole / problem.prior) - whole).sum()
+    penalty = problem.gamma * scipy.special.kl_div(whole.sum(0), problem.target).sum()
+    return np.vdot(problem.cost, whole) + problem.epsilon * (entropy + penalty)
+
+
+def test_no_rounding_has_a_lower_objective():
+    for seed, gamma in itertools.product(range(10), (0, 0.5, 30)):
+        rng = np.random.default_rng(seed)
+        masses, prior = (rng.integers(1, 9, 3), rng.uniform(1, 6, 3)), rng.uniform(0.1, 3, (3, 3))
+        problem = small(rng.random((3, 3)), *masses, gamma=gamma, prior=prior)
+        plan = (solution := solve(problem)).plan
+        all_plans = np.floor(plan)[None] + np.reshape(list(itertools.product([0, 1], repeat=9)), (-1, 3, 3))
+        all_plans = np.asarray(all_plans[(all_plans.sum(2) == masses[0][None]).all(1)])
+        least = min(objective(problem, each) for each in all_plans if is_a_rounding(problem, plan, each, 1e-7))
+        close(objective(problem, np.asarray(assign(problem, solution))), least, 1e-9)
+
+
+def test_a_limit_that_is_not_whole_is_kept_or_refused():
+    def loads(**limits):
+        problem = small([[0, 1]] * 4, [1] * 4, [1, 1], epsilon=0.05, gamma=0).replace(**limits)
+        return assign(problem, solve(problem)).sum(0).tolist()
+
+    assert loads(capacity=2.5) == loads(floor=1.5) == [2, 2]
+    assert loads(target=[2.4, 1.6], gamma=inf, capacity=[2.5, 9]) == [2, 2]
+    for limits in ({"capacity": [2.5, 1.9]}, {"pair_capacity": 0.9}, {"floor": 1.2, "capacity": [1.8, 9]}):
+        with pytest.raises(ValueError, match="No rounding of the plan keeps the limits that are not whole"):
+            loads(**limits)
+
+
+@pytest.mark.parametrize("total", [100, 12_000_000])
+def test_a_table_keeps_its_grand_total(total, float32):
+    for seed in range(20):
+        table = np.random.default_rng(seed).random((6, 5))
+        table *= total / table.sum()
+        problem = small(0, table.sum(1), table.sum(0), prior=table, gamma=inf)
+        for key in (None, jax.random.key(seed)):
+            whole = np.float64(assign(problem, solve(problem), key=key))
+            assert abs(whole.sum() - total) <= (total > 100) and abs(whole.sum(1) - table.sum(1)).max() < 1.2
+
+
+def test_tracks_far_beyond_the_gate_stay_unmatched(float32):
+    for seed in range(30):
+        cost = 470 + np.random.default_rng(seed).normal(size=(6, 9)) * (1, 10, 50)[seed % 3]
+        problem = small(cost, np.ones(6), np.ones(9), gamma=0, source_gamma=0, capacity=1, source_capacity=1)
+        assert not assign(problem, solve(problem)).any()
+
+
+@pytest.mark.slow
+def test_the_callback_keeps_float64_that_only_a_context_enables():
+    """Large calls run on another thread, which has the global setting."""
+    cost, ones = 1 + np.random.default_rng(0).random((300, 300)) * 1e-9, np.ones(300)
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64(True):
+            run = jax.jit(lambda problem: assign(problem, by_anderson(problem)))
+            results = [np.asarray(run(small(cost, ones, ones, epsilon=1e-9, gamma=inf))) for _ in range(4)]
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    for whole in results:
+        assert whole.argmax(1).tolist() == scipy.optimize.linear_sum_assignment(cost)[1].tolist()
+
+
+def test_the_pairs_of_top_k_make_a_sparse_cost():
+    solution = solve(problem := small([[0, inf, inf], [1, 0, 2], [inf, 3, 0]], [1] * 3, [1] * 3, gamma=0, capacity=2))
+
+    def again(cols):
+        rows = np.arange(3).repeat(2)
+        shortlist = problem.replace(cost=Sparse(rows, cols, problem.cost[rows, cols] % 9, (3, 3)))
+        return assign(shortlist, by_anderson(shortlist)).todense()
+
+    cols = top_k(solution.plan, 2)[1].ravel()
+    assert -1 in cols
+    close((again(cols), jax.jit(again)(cols)), (np.eye(3), np.eye(3)), 0)

@@ -158,3 +158,21 @@ def test_bad_arguments():
     with pytest.raises(ValueError, match="has no plan, since its status is INVALID_INPUT"):
         extend(problem, failed, np.ones((1, 3)))
     assert np.isnan(jax.jit(extend)(problem, failed, np.ones((1, 3)))).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["dense", "sparse"])
+def test_groups_of_whole_targets_count_however_they_are_given(form):
+    def shares(groups):
+        problem = small(np.zeros((2, 3)), [1, 1], [1, 1, 1], gamma=0)
+        if form == "sparse":
+            problem, groups = (
+                problem.replace(cost=Sparse(*np.indices((2, 3)).reshape(2, -1), np.zeros(6), (2, 3))),
+                np.ravel(groups),
+            )
+        problem = problem.replace(totals=[Total(groups, capacity=[0.2, 5])])
+        return extend(problem, solve(problem), np.zeros((1, 3)))
+
+    close(shares([[0, 0, 1], [0, 0, 1]]), [[0.05, 0.05, 0.9]])
+    close(shares([[0, 1, -1], [0, -1, 1]]), [[0.1, 0.45, 0.45]])
+    close(shares([[0, 0, 1], [1, 0, 1]]), [[1 / 3] * 3])

@@ -221,3 +221,9 @@ def test_bad_arguments():
             log_plan(other, solution)
     with pytest.raises(TypeError, match=r"Expected the jzot\.Solution"):
         log_plan(problem, solution.plan)
+
+
+def test_a_cheaper_cost_on_pairs_without_mass_does_not_pass():
+    solution = solve(problem := small(SWAP, [1, 1], [1, 1], epsilon=1e-3, gamma=inf))
+    with pytest.raises(ValueError, match="do not give its plan"):
+        log_plan(problem.replace(cost=-SWAP), solution)

@@ -104,3 +104,11 @@ def test_bad_arguments():
         top_k(solve(base()), 1)
     with pytest.raises(ValueError, match=r"plan\.cols is out of range"):
         top_k(Sparse([0], [3], [1.0], (1, 3)), 1)
+
+
+def test_a_pair_that_is_listed_twice_is_refused():
+    twice = Sparse([0, 0, 0], [0, 0, 1], [2, 2, 3], (1, 2))
+    with pytest.raises(ValueError, match=r"lists a pair twice.*todense"):
+        top_k(twice, 1)
+    assert jax.jit(top_k, static_argnums=1)(twice, 1)[1].tolist() == [[-1]]
+    assert top_k(Sparse([0, 0, 0], [0, 0, 1], [0, 2, 3], (1, 2)), 1)[1].tolist() == [[1]]

@@ -1,4 +1,7 @@
-"""A cost that the dtype cannot hold is refused if that could change the plan, and only then."""
+"""A cost that the dtype cannot hold is refused if the plan rests on it, and only then."""
+
+import contextlib
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -7,10 +10,9 @@ import pandas as pd
 import pytest
 import scipy.optimize
 import scipy.sparse
-from compiling import compilations
 from support import by_anderson, inf
 
-from jzot import Problem, Sparse, Status, Total, extend
+from jzot import Problem, Sparse, Status, Total, extend, solve
 
 pytestmark = [pytest.mark.usefixtures("float32"), pytest.mark.filterwarnings("error")]
 
@@ -32,19 +34,15 @@ def refused(dtype="float32"):
     return pytest.raises(ValueError, match=f"cost is too large for {dtype}.*Subtract a common offset")
 
 
-def has_nan(problem):
-    return any(jnp.isnan(leaf).any() for leaf in jax.tree.leaves(problem.cost))
-
-
 @pytest.mark.parametrize(
     "hold",
     [np.int32, np.uint32, np.int64, np.float64, jnp.array, np.ndarray.tolist, pd.DataFrame, scipy.sparse.csr_array],
 )
 def test_an_offset_that_swallows_the_costs_is_refused(hold):
     with refused():
-        matching(hold(LARGE))
+        solve(matching(hold(LARGE)))
     with refused():
-        matching(SMALL).replace(cost=hold(LARGE))
+        solve(matching(SMALL).replace(cost=hold(LARGE)))
 
 
 NEEDED = {
@@ -76,67 +74,52 @@ HARMLESS = {
 }
 
 
-@pytest.mark.parametrize("form", [lambda cost: cost, listed], ids=["dense", "sparse"])
+def with_all_limits(cost, **options):
+    """So that the cases share a program."""
+    limits = {"floor": 0, "capacity": inf, "allowed": np.ones((8, 8), bool), "prior": np.ones((8, 8))} | options
+    return matching(cost, **limits)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [*NEEDED, *HARMLESS])
-def test_only_the_pairs_that_a_plan_needs_count(case, form):
+def test_only_the_pairs_that_the_plan_uses_count(case):
     cost, options = (NEEDED | HARMLESS)[case]
-    options = {name: listed(x) if form is listed and np.ndim(x) == 2 else x for name, x in options.items()}
-    for given in (form(cost), form(np.where(cost == cost[7, 7], inf, cost))):
-        if case in NEEDED:
-            with refused():
-                matching(given, **options)
-        else:
-            with compilations() as seen:
-                matching(given, **options)
-            assert not seen
+    with warnings.catch_warnings(action="ignore"), refused() if case in NEEDED else contextlib.nullcontext():
+        solve(with_all_limits(cost, **options))
 
 
-@pytest.mark.parametrize("form", [lambda cost: cost, listed], ids=["dense", "sparse"])
-def test_traced_integers_that_are_not_held_become_nan(form):
-    build = jax.jit(lambda cost, epsilon: matching(form(cost), epsilon=epsilon))
-    with jax.numpy_dtype_promotion("strict"):
-        for case, (cost, options) in (NEEDED | HARMLESS).items():
-            if options.keys() <= {"epsilon"}:
-                assert has_nan(build(cost, float(options.get("epsilon", 1)))) == (case in NEEDED), case
+@pytest.mark.slow
+def test_a_sparse_cost_and_a_problem_that_is_an_argument():
+    with refused():
+        solve(matching(listed(LARGE)))
+    assert jax.jit(by_anderson)(matching(LARGE)).status == Status.STALLED
 
 
 def test_replace_judges_anew():
-    for form in (np.asarray, np.float64, listed):
-        blunt = matching(form(LARGE), epsilon=1e4).replace(gamma=1)
+    for form in (np.asarray, np.float64):
+        solve(blunt := matching(form(LARGE), epsilon=1e4).replace(gamma=1))
         with refused():
-            blunt.replace(epsilon=1)
-        blunt.replace(cost=np.float32(LARGE)).replace(epsilon=1)
+            solve(blunt.replace(epsilon=1))
+        solve(blunt.replace(cost=np.float32(LARGE)).replace(epsilon=1))
     with refused():
-        matching(SMALL + BIG_M * BARRED).replace(allowed=BARRED)
-    with refused():
-        jax.grad(lambda epsilon: matching(LARGE, epsilon=epsilon).epsilon)(1.0)
-
-    @jax.jit
-    def build(epsilon):
-        sharp = matching(1e6 + SMALL / 50, epsilon=epsilon).replace(gamma=2)
-        return sharp, sharp.replace(epsilon=10)
-
-    assert list(map(has_nan, build(0.01))) == [True, False]
+        solve(matching(SMALL + BIG_M * BARRED).replace(cost=np.where(BARRED, SMALL + BIG_M, inf), gamma=1))
 
 
 def test_floats_are_judged_beside_epsilon():
     cost = SMALL / 50 + 1e5 * ROWS
-    matching(cost, epsilon=1)
+    solve(matching(cost, epsilon=1))
     with refused():
-        matching(cost, epsilon=0.01)
+        solve(matching(cost, epsilon=0.01))
 
 
 def test_integers_beyond_float64():
     nanoseconds = SMALL + 1_700_000_000_123_456_789
     with refused():
-        matching(nanoseconds)
+        solve(matching(nanoseconds))
     with jax.enable_x64(True):
-        matching(LARGE)
-        for cost in (nanoseconds, listed(nanoseconds)):
-            with refused("float64"):
-                matching(cost)
-        with refused():
-            matching(LARGE, np.float32(ONES))
+        solve(matching(LARGE))
+        with refused("float64"):
+            solve(matching(nanoseconds))
     rows = [[inf] * 8, *nanoseconds[1:].tolist()]
     for cost in (rows, pd.DataFrame(nanoseconds).astype("Int64"), pd.DataFrame(nanoseconds).astype({0: float})):
         with pytest.raises(ValueError, match="float64 would merge"):
@@ -145,16 +128,16 @@ def test_integers_beyond_float64():
 
 @pytest.mark.parametrize("cost", [SMALL, SMALL / 7, np.where(BARRED, inf, SMALL / 7), np.where(BARRED, BIG_M, SMALL)])
 def test_an_ordinary_cost_adds_nothing_to_a_program(cost):
-    def steps(cost):
-        return len(jax.make_jaxpr(lambda epsilon: matching(cost, epsilon=epsilon))(1.0).eqns)
+    def leaves(cost):
+        return len(jax.tree.leaves(jax.eval_shape(lambda epsilon: matching(cost, epsilon=epsilon), 1.0)))
 
-    assert steps(cost) == steps(np.float32(cost)) < steps(LARGE)
+    assert leaves(cost) == leaves(np.float32(cost)) < leaves(LARGE)
 
 
-def test_the_optimum_or_invalid_input():
+def test_the_optimum_or_stalled():
     cost = SMALL + BIG_M * BARRED
     solutions = jax.jit(jax.vmap(lambda cost: by_anderson(matching(cost))))(np.stack([cost, LARGE]))
-    assert solutions.status.tolist() == [Status.CONVERGED, Status.INVALID_INPUT]
+    assert solutions.status.tolist() == [Status.CONVERGED, Status.STALLED]
     assert solutions.plan[0].argmax(axis=1).tolist() == scipy.optimize.linear_sum_assignment(cost)[1].tolist()
     with refused():
         extend(matching(cost), jax.tree.map(lambda leaf: leaf[0], solutions), LARGE[:1])

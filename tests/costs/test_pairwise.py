@@ -8,7 +8,7 @@ import pytest
 from differences import unrolled
 from jax.sharding import AxisType, PartitionSpec
 from jax.tree_util import Partial
-from support import by_anderson, close, inf, small
+from support import by_anderson, close, in_form, inf, random_problem, small
 
 import jzot
 from jzot import Pairwise, solve
@@ -141,3 +141,35 @@ def test_refusals_give_the_alternative():
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             call()
+
+
+def test_numpy_multiplies_a_plan_or_is_told_what_to_call():
+    plan = jzot.solve(in_form(random_problem(), "pairwise")).plan
+    close(
+        (np.arange(7.0) @ plan, jnp.ones((2, 7)) @ plan),
+        (np.arange(7.0) @ plan.todense(), np.ones((2, 7)) @ plan.todense()),
+    )
+    for use in (np.asarray, np.sum, np.exp, lambda plan: np.argmax(plan, axis=-1), lambda plan: np.ones(5) * plan):
+        with pytest.raises(TypeError, match="todense"):
+            use(plan)
+    close(jax.linear_transpose(lambda y: plan @ y, np.ones(5))(np.ones(7)), (plan.todense().sum(0),))
+
+
+def test_a_failure_gets_advice_that_can_be_followed():
+    problem = in_form(random_problem(), "pairwise")
+    with pytest.warns(jzot.ConvergenceWarning, match="diagnose, given the costs as an array or a Sparse"):
+        jzot.solve(problem, max_iter=0)
+
+
+@pytest.mark.parametrize("targets", [150, 10])
+def test_tight_clusters_far_apart_keep_their_distances(targets, float32):
+    rng = np.random.default_rng(0)
+    centres = 750 * rng.normal(size=(10, 8))
+    x, y = (np.float32(centres[np.arange(size) % 10] + rng.normal(size=(size, 8))) for size in (200, targets))
+    cost = ((np.float64(x)[:, None] - y) ** 2).sum(-1)
+    plan = np.exp(cost.min(1, keepdims=True) - cost)
+    plan /= plan.sum(1, keepdims=True)
+    clouds = jzot.Pairwise(jzot.squared_distance, x, y)
+    solution = jzot.solve(jzot.Problem(clouds, np.ones(200), np.ones(targets), epsilon=1, gamma=0), method="anderson")
+    close((solution.plan.todense(), solution.transport_cost / 200), (plan, np.vdot(plan, cost) / 200), 1e-4)
+    assert not jax.vmap(jax.vmap(jzot.squared_distance, (None, 0)), (0, None))(y, y).diagonal().any()

@@ -1,12 +1,13 @@
 """What only sparse costs have."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from support import BASE, BASE_PLAN, base, by_anderson, close, inf, nan, random_problem, small, stack
+from support import BASE, BASE_PLAN, base, by_anderson, close, in_form, inf, nan, random_problem, small, stack
 
-from jzot import Sparse, Status, solve
+from jzot import Sparse, Status, assign, solve
 
 ROWS, COLS = np.array([2, 0, 1, 1, 0, 2, 1]), np.array([2, 1, 0, 2, 0, 1, 1])
 VALUES = BASE["cost"][ROWS, COLS]
@@ -48,7 +49,7 @@ def test_padding_lets_patterns_share_a_batch():
     [
         (1, 0, r"duplicate pair: \(1, 0\) is at positions 2 and 6"),
         (3, 0, r"out of range.*rows\[6\] is 3"),
-        (0, -1, r"out of range.*cols\[6\] is -1"),
+        (0, -2, r"out of range.*cols\[6\] is -2"),
         (2**32 + 1, 1, r"out of range.*rows\[6\]"),
     ],
 )
@@ -90,3 +91,12 @@ def test_memory_is_linear_in_the_pairs_however_uneven_the_rows():
     compiled = jax.jit(jax.grad(loss)).lower(values).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 50 * values.nbytes
     assert np.isfinite(compiled(values)).all()
+
+
+@pytest.mark.parametrize("method", [solve, jax.jit(solve, static_argnames="method")], ids=["eager", "jit"])
+def test_donating_a_solution_leaves_the_problem(method):
+    problem = in_form(random_problem(), "sparse")
+    solution = method(problem, method="anderson")
+    for result in (assign(problem, solution), solution):
+        jax.jit(lambda tree: jax.tree.map(jnp.flip, tree), donate_argnums=0)(result)
+        assert not any(leaf.is_deleted() for leaf in jax.tree.leaves(problem.cost))

@@ -30,7 +30,12 @@ from jzot import ConvergenceWarning, Pairwise, Problem, Sparse, Status, Total, g
 KINDS = ["euclidean", "opposed", "graphs", "one asymmetric", "asymmetric"]
 GAMMAS = [(inf, inf), (1, inf), (0, inf), (10, 3)]
 COSTS = inner_costs()
+LINES = [np.pad(distances(np.array([[0], [1], [3], [7], [8]])), (0, size - 5)) for size in (M, N)]
 quietly = pytest.mark.filterwarnings("ignore::jzot.ConvergenceWarning")
+
+
+def line_problem(**changes):
+    return problem_of(source=(np.arange(M) < 5) / 5, target=(np.arange(N) < 5) / 5, **changes)
 
 
 def test_a_known_answer_among_padding():
@@ -54,6 +59,7 @@ def test_the_plan_is_stationary_and_the_fields_describe_it(kind, gammas):
         assert unsettled(problem, solution, *costs, weight=weight) < 1e-9
         close(solution.objective, objective(problem, solution.plan, *costs, weight=weight), 1e-10)
         close(solution.transport_cost, np.vdot(problem.cost, solution.plan), 1e-14)
+        close(solution.distortion, quadratic_term(np.asarray(solution.plan), *costs)[0], 1e-9)
         close((solution.source_marginal, solution.target_marginal), (solution.plan.sum(1), solution.plan.sum(0)), 1e-12)
 
 
@@ -210,12 +216,13 @@ def test_init_chooses_the_optimum_and_resumes():
     assert gromov_wasserstein(problem, *costs, init=1e6 * backward.plan).residual <= 1e-9
 
 
-@pytest.mark.slow
-def test_its_potentials_do_not_pass_for_those_of_the_problem():
-    solution = gromov_wasserstein(problem := problem_of(fused=0.1), *COSTS)
-    with pytest.raises(ValueError, match="gromov_wasserstein"):
-        jzot.extend(problem, solution, problem.cost)
-    assert np.isnan(jax.jit(jzot.extend)(problem, solution, problem.cost)).all()
+@pytest.mark.parametrize("epsilon", [0.02, 2e-4])
+def test_its_potentials_do_not_pass_for_those_of_the_problem(epsilon):
+    solution = gromov_wasserstein(problem := line_problem(epsilon=epsilon), *LINES)
+    for answer in (jzot.log_plan, lambda *arguments: jzot.extend(*arguments, problem.cost)):
+        for call in (answer, jax.jit(answer)):
+            with pytest.raises(ValueError, match="gromov_wasserstein"):
+                call(problem, solution)
 
 
 @pytest.mark.slow
@@ -293,3 +300,42 @@ def test_a_float32_batch_with_progress_and_bad_members():
     jax.effects_barrier()
     assert [count for count, _ in seen[:3]] == [0, 1, 2] and seen[-1][0] == batch.iterations.max()
     assert seen[-1][1] == np.nanmax(batch.residual) < seen[0][1]
+
+
+def test_a_start_at_a_saddle_is_left():
+    problem = problem_of(source=np.r_[np.ones(N), 0, 0] / N, target=np.ones(N) / N, epsilon=0.01)
+    costs, product = (np.pad(ring(N), (0, 2)), ring(N)), np.outer(problem.source, problem.target)
+    default, given = (gromov_wasserstein(problem, *costs, init=init) for init in (None, product))
+    assert given.converged and given.objective < objective(problem, product, *costs) - 0.1
+    close(given.objective, default.objective, 1e-8)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.slow)])
+def test_an_offset_of_one_inner_cost_is_a_constant_between_exact_sides(dtype):
+    problem, (source, target) = in_dtype(line_problem(epsilon=0.005), dtype), in_dtype(LINES, dtype)
+    plain, shifted = (gromov_wasserstein(problem, source + offset, target) for offset in (0, 1e4))
+    close(shifted.plan, plain.plan, 1e-6)
+    wanted = quadratic_term(np.float64(plain.plan), LINES[0] + 1e4, LINES[1])[0]
+    np.testing.assert_allclose((shifted.distortion, shifted.objective), wanted, 1e-6)
+
+
+def test_assign_goes_by_the_quadratic_term():
+    for seed in range(5):
+        masses = {"source": 1.0 * (np.arange(M) < 5), "target": 1.0 * (np.arange(N) < 5)}
+        solution = gromov_wasserstein(problem := problem_of(seed, 1e-3, **masses, epsilon=0.05), *LINES)
+        assert solution.plan[0, 1] > 0.01
+        close(jzot.assign(problem, solution)[:5, :5], np.eye(5), 0)
+
+
+def test_solve_has_no_distortion():
+    assert jzot.solve(problem_of()).distortion == 0
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_it_traces_under_strict_promotion(dtype):
+    def loss(source, problem):
+        return gromov_wasserstein(problem, source, COSTS[1].astype(dtype)).distortion
+
+    problem = in_dtype(problem_of(), dtype).replace(epsilon=0.02, gamma=1)
+    with jax.numpy_dtype_promotion("strict"):
+        assert jax.eval_shape(jax.grad(loss), COSTS[0].astype(dtype), problem).dtype == dtype

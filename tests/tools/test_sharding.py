@@ -1,6 +1,7 @@
 """Rows sharded over virtual devices. The number of devices is fixed at start-up, so they get their own process."""
 
 import functools
+import itertools
 import subprocess
 import sys
 
@@ -13,6 +14,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from support import by_anderson, close, dense, exchanged_sizes
 
 import jzot
+from jzot._tools.sharding import on_every_device
 
 DEVICES, M, N = 4, 4 * 1013, 7
 
@@ -42,6 +44,12 @@ def test_shard_map_with_its_default_checks(case):
 @pytest.mark.parametrize(("axes", "form"), [("Explicit", "dense"), ("Explicit", "pairwise")])
 def test_answers_from_sharded_rows(axes, form):
     in_own_process("answers", axes, form)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["assignments", "mapped_levels", "agreement"])
+def test_what_devices_must_share(case):
+    in_own_process(case)
 
 
 @pytest.mark.slow
@@ -202,6 +210,52 @@ def collectives():
     expected = [loss(((x[:, :, None] - y[:, None]) ** 2).sum(-1).mean(0), epsilon) for epsilon in epsilons]
     for function in (jax.pmap(own, "parts"), jax.jit(mapped)):
         np.testing.assert_allclose(function(x, y, epsilons), expected, atol=1e-7)
+
+
+def assignments():
+    """Half of the devices find one matching, and half the other."""
+
+    def whole(cost):
+        return jzot.assign(
+            problem := jzot.Problem(cost, [1] * 4, [1] * 4, epsilon=1, gamma=np.inf), by_anderson(problem)
+        )
+
+    def loss(w, costs):
+        return jax.lax.pmean((w * whole(costs[0])).sum(), "batch")
+
+    costs, spec = -np.stack([np.eye(4), np.eye(4)[::-1]] * (DEVICES // 2)), PartitionSpec("batch")
+    for axes in AxisType.Auto, AxisType.Explicit:
+        with jax.set_mesh(mesh := jax.make_mesh((DEVICES,), ("batch",), (axes,))):
+            batch, rows = jax.device_put((costs, costs[0]), NamedSharding(mesh, spec))
+            mapped = jax.shard_map(loss, in_specs=(PartitionSpec(), spec), out_specs=PartitionSpec())
+            close(jax.jit(jax.grad(mapped))(np.ones((4, 4)), batch), -costs.mean(0), 0)
+            result = jax.jit(whole)(rows)
+            close(
+                (result.sum(), result + rows, jax.jit(lambda rows: whole(rows).sum(0))(rows)), (4, 0 * rows, [1] * 4), 0
+            )
+
+
+def mapped_levels():
+    def crossing(scale):
+        problem = jzot.Problem(scale * np.array([[0, 1], [3, 0]]), [1, 1], [1, 1], epsilon=0.1, gamma=np.inf)
+        return jzot.log_plan(problem, by_anderson(problem), 0, 1)
+
+    scales = np.geomspace(0.01, 10, DEVICES)
+    close(spread(crossing)(scales), (-20 / (1 + np.exp(-20 * scales)), -np.logaddexp(0, 20 * scales)))
+
+
+def agreement():
+    """Devices that add a scatter's terms in different orders get different results."""
+
+    def uneven(values):
+        index = jax.pure_callback(lambda _: np.float64(next(counter)), jax.ShapeDtypeStruct((), float), values)
+        return values + index
+
+    counter, mesh = itertools.count(), jax.make_mesh((DEVICES,), ("rows",), (AxisType.Auto,))
+    values = jax.device_put(np.zeros(3), NamedSharding(mesh, PartitionSpec()))
+    for agreed, count in ((False, DEVICES), (True, 1)):
+        result = jax.jit(functools.partial(on_every_device, uneven, agreed=agreed))(values)
+        assert len({float(shard.data[0]) for shard in result.addressable_shards}) == count
 
 
 def errors():

@@ -18,7 +18,6 @@ from jzot._answers.levels.cuts import Accuracy, Cuts, Nodes
 from jzot._answers.logarithm import log_matrix
 from jzot._answers.potentials import Potentials
 from jzot._costs import call_compiled, cost_of
-from jzot._costs.stored import stored_values
 from jzot._costs.tiles import Tiling, in_layout
 from jzot._inputs.arrays import default_tolerance
 from jzot._problem import Problem, is_joint, moves_masses
@@ -94,7 +93,7 @@ def _polished(problem: Problem, solution: Solution, binds: Array) -> tuple[Solut
     def pinned(total: Total, binding: Array, sums: Array, potential: Array) -> Total:
         """A bound that is just reached may bind, so the guard must look at it."""
         floor, capacity = (
-            jnp.where(binding & (potential == 0), sums, none if bound is None else bound)
+            jnp.where(binding & (potential == 0), sums, jnp.asarray(none if bound is None else bound, sums.dtype))
             for bound, none in ((total.floor, -jnp.inf), (total.capacity, jnp.inf))
         )
         return altered(total, floor=floor, capacity=capacity) if total.exactly is None else total
@@ -111,8 +110,11 @@ def _polished(problem: Problem, solution: Solution, binds: Array) -> tuple[Solut
             for index, total in enumerate(problem.totals or ()):
                 lost |= (jnp.isnan(slopes.total_potentials[index]) & binding[index]).any()
                 change = jnp.where(binding[index], new.total_potentials[index] - solution.total_potentials[index], 0)
-                weight = 1 if total.weights is None else jnp.nanmax(abs(stored_values(total.weights)))
-                moves |= abs(change).max(initial=0) * weight > problem.epsilon * Accuracy.of(solution).weak
+                weight = 1 if total.weights is None else jnp.nanmax(abs(jnp.asarray(total.weights, change.dtype)))
+                moves |= (
+                    abs(change).max(initial=0) * weight
+                    > problem.epsilon.astype(change.dtype) * Accuracy.of(solution).weak
+                )
             return choose(moves & new.converged, new, solution), lost
 
         binding = _binding(problem, solution)

@@ -289,7 +289,7 @@ def _spared(function: Callable[..., Array]) -> Callable[..., Array]:
     """A failed solve's entries are NaN. The other factor stays outside, so that JAX can still transpose in it."""
 
     def wrapped(matrix: PairwiseMatrix, *others: Array) -> Array:
-        member = jax.tree.leaves(matrix.entries[::2])[-1].ravel()[0]
+        member = jax.tree.leaves(matrix)[-1].ravel()[0]
         return sparing_zeros(lambda matrix: function(matrix, *others), matrix, member=member)
 
     return wrapped
