@@ -32,11 +32,14 @@ def log_plan(
     It is `-inf` on forbidden pairs, and on those of a source or target without mass. Bad input raises a `ValueError`.
     Under `jit` or `vmap` an index out of range cannot, and gives NaN.
 
+    It is the optimum's even between blocks of a sharp plan that exchange less mass than the residual. Where that cannot
+    be settled, an eager call emits a `ConvergenceWarning`, and a gradient that depends on it is NaN.
+
     Args:
         problem: The problem that was solved.
         solution: Its solution.
         rows: Integers from 0 that broadcast with `cols`, to get an array of just those pairs.
-        cols: Their targets. With a `Pairwise` cost, no other pair is computed.
+        cols: Their targets.
 
     >>> problem = Problem([[0, 1], [1, 0]], [1, 1], [1, 1], epsilon=1e-3, gamma=jnp.inf)
     >>> log_plan(problem, solve(problem), [0, 0], [0, 1]).round().tolist()
