@@ -15,7 +15,7 @@ from jzot._fit.freedom import fixed_effects
 from jzot._fit.identification import Effects, Separation, resolution, spectrum, triangle
 from jzot._fit.likelihood import Evaluation
 from jzot._fit.linearisation import Linearisation, linearise
-from jzot._fit.model import Model
+from jzot._fit.model import Model, Slopes
 from jzot._fit.observations import INFINITE_FEATURE, forced_pairs, members, read_likelihood, used_pairs
 from jzot._fit.parameters import Params, listed, read_params
 from jzot._fit.sandwich import Sandwich, read_clusters
@@ -91,7 +91,8 @@ def summary(
     if ways or errors == "robust":
         flows = total * local.observed[used], total * local.fitted[used]
         influence = (jacobian @ root @ root.T @ basis.T)[used]
-        covariance, count, blind = Sandwich.of(influence, *flows, [groups[used] for groups in ways])
+        ways = [groups[used] for groups in ways]
+        covariance, count, blind = Sandwich.of(influence, _features(model.slopes(params), used), *flows, ways)
         perfect = freedom <= 0 or abs(local.observed - local.fitted).sum() < least / 10
         if (blind := (blind | perfect) & ~lacking).any():
             arrays.warn(
@@ -127,6 +128,13 @@ def summary(
 def _forbidding(problem: Problem, pairs: np.ndarray) -> Problem:
     costs = np.asarray(stored_values(problem.cost))
     return with_stored_costs(problem, jax.device_put(np.where(pairs, np.inf, costs)))
+
+
+def _features(slopes: Slopes, used: np.ndarray) -> np.ndarray:
+    """The derivatives of the cost and the prior, or whatever else has an entry for each pair."""
+    tables = [np.asarray(slope, float).reshape(len(slope), -1).T for slope in slopes if slope is not None]
+    features = sum((table for table in tables if len(table) == len(used)), np.zeros((len(used), 1)))[used]
+    return np.where(np.isfinite(features), features, 0)
 
 
 def _places(problem: Problem, chosen: np.ndarray) -> np.ndarray:

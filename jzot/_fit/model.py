@@ -19,6 +19,7 @@ from jzot._arguments.labels import align_pairs
 from jzot._arguments.matrices import MatrixLike
 from jzot._fit.parameters import Layout, Params
 from jzot._inputs.arrays import Numbers
+from jzot._inputs.tables import Table
 from jzot._problem import Problem
 from jzot._tools.pytrees import is_traced
 
@@ -60,7 +61,8 @@ class Model:
         if is_traced(constants):
             # Under the caller's jit they would be literals, which XLA is very slow to fold.
             constants = lax.optimization_barrier(constants)
-        return cls(constants, traced.jaxpr, outline, layout)
+        # While JAX's own copy of a NumPy array lives, it stands for that array in a trace of any precision.
+        return cls(constants, traced.replace(consts=constants).jaxpr, outline, layout)
 
     def problem(self, params: Params) -> Problem:
         leaves = jax.core.eval_jaxpr(self.jaxpr, self.constants, *jax.tree.leaves(params))
@@ -69,16 +71,16 @@ class Model:
         arrays = [leaf if isinstance(leaf, Array) else np.asarray(leaf, shape.dtype) for leaf, shape in pairs]
         return jax.tree.unflatten(structure, arrays)
 
-    def aligned(self, name: str, value: MatrixLike) -> MatrixLike:
+    def aligned(self, name: str, value: MatrixLike, numeric: bool = True) -> MatrixLike:
         """A labelled table over the pairs, or a list of them for a batch, in the problem's order."""
         if self.outline.source.ndim > 1 and isinstance(value, list | tuple):
-            return [align_pairs(self.outline, name, table) for table in value]
-        return align_pairs(self.outline, name, value)
+            return [align_pairs(self.outline, name, Table.of(name, table, numeric) or table) for table in value]
+        return align_pairs(self.outline, name, Table.of(name, value, numeric) or value)
 
-    def slopes(self, params: Params) -> Slopes:
-        """By forward derivatives, which keep an `inf` or NaN in a feature to its own pair."""
+    def slopes(self, params: Params, count: int | None = None) -> Slopes:
+        """In all parameters, or the first few. Forward derivatives keep an `inf` or NaN in a feature to its pair."""
         moving = functools.partial(_moving_leaves, self)
-        directions = self.layout.unflatten(np.eye(self.layout.size))
+        directions = self.layout.unflatten(np.eye(count or self.layout.size, self.layout.size))
         try:
             return jax.vmap(lambda direction: jax.jvp(moving, (params,), (direction,))[1])(directions)
         except (TypeError, NotImplementedError):
@@ -93,7 +95,7 @@ class Model:
 
     def is_linear(self, params: Params) -> bool:
         """Whether the slopes are plainly the same for all parameters."""
-        return not any(_reached(jax.make_jaxpr(lambda params: self.slopes(params))(params).jaxpr))
+        return not any(_reached(jax.make_jaxpr(lambda params: self.slopes(params, count=1))(params).jaxpr))
 
     def is_small(self, entries: int) -> bool:
         """Whether the parameters are few enough to take the Jacobian of a plan with this many entries at each step."""

@@ -24,14 +24,18 @@ class Sandwich(NamedTuple):
     blind: np.ndarray  # the parameters whose variance the residuals cannot show
 
     @classmethod
-    def of(cls, influence: Any, observed: Any, fitted: Any, ways: list[np.ndarray]) -> "Sandwich":
+    def of(cls, influence: Any, features: Any, observed: Any, fitted: Any, ways: list[np.ndarray]) -> "Sandwich":
         """`influence` is how the estimates move with each flow. Each way has a group for each pair.
 
         Several ways are combined by inclusion and exclusion (Cameron, Gelbach and Miller, 2011).
         """
         scores, noise = (observed - fitted)[:, None] * influence, fitted[:, None] * influence**2
+
+        def too_few(groups: np.ndarray) -> np.ndarray:
+            return _lopsided(_sums_within(groups, noise)) | _confined(features[fitted > 0], groups[fitted > 0])
+
         if not ways:
-            return cls(scores.T @ scores, None, _lopsided(noise))
+            return cls(scores.T @ scores, None, too_few(np.arange(len(noise))))
         ways = [np.unique(groups, return_inverse=True)[1] for groups in ways]
         if (count := min(int(groups.max(initial=-1)) + 1 for groups in ways)) < 2:
             raise ValueError(f"clusters must put the allowed pairs in at least 2 groups, not {count}.")
@@ -40,13 +44,25 @@ class Sandwich(NamedTuple):
             for chosen in itertools.combinations(ways, size):
                 sums = _sums_within(functools.reduce(_intersection, chosen), scores)
                 covariance -= (-1) ** size * sums.T @ sums
-        blind = [covariance.diagonal() <= 0, *(_lopsided(_sums_within(groups, noise)) for groups in ways)]
+        blind = [covariance.diagonal() <= 0, *map(too_few, ways)]
         return cls(covariance * count / (count - 1), count, np.any(blind, axis=0))
 
 
 def _lopsided(noise: np.ndarray) -> np.ndarray:
     """Whether each estimate's noise comes in effect from under two groups. The fit then hides most of it."""
     return np.einsum("gp,gp->p", noise, noise) > np.einsum("gp->p", noise) ** 2 / 2
+
+
+def _confined(features: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Which parameters can move one group alone. The marginals spread its noise, which then need not be lopsided."""
+    design = np.column_stack([np.ones(len(groups)), features - features.mean(axis=0)])
+    basis, sizes, directions = np.linalg.svd(design / np.linalg.norm(design, axis=0).clip(1e-150), full_matrices=False)
+    basis, changes = basis[:, sizes > 1e-6], directions[sizes > 1e-6, 1:] / sizes[sizes > 1e-6, None]
+    confined = np.zeros(features.shape[1], bool)
+    for group in np.flatnonzero(np.bincount(groups, (basis**2).sum(axis=1)) > 0.99):
+        _, shares, combinations = np.linalg.svd(basis[groups == group], full_matrices=False)
+        confined |= (abs(combinations[shares > 1 - 1e-9] @ changes) > 1e-3).any(axis=0)
+    return confined
 
 
 def _intersection(groups: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -61,11 +77,24 @@ def read_clusters(model: Model, problem: Problem, clusters: Any, used: np.ndarra
     """The ids of all stored pairs, for each way. A pair that takes no part needs none, so a table may have holes."""
     ways = []
     for way in clusters if _has_several_ways(problem, clusters) else [clusters]:
-        way = _renumbered(way, *entries) if (entries := listed_entries(way)) else model.aligned("clusters", way)
+        if entries := listed_entries(way):
+            way = _renumbered(way, *entries)
+        elif not hasattr(way, "todense"):
+            way = _numbered(model.aligned("clusters", way, numeric=False))
         groups = np.asarray(read_pairs(problem, "clusters", way))
         _check_ids(groups, used.reshape(groups.shape))
         ways.append(groups.ravel())
     return ways
+
+
+def _numbered(ids: Any) -> Any:
+    """Names are told apart as they are written: "1" is not "01". A missing or empty one becomes NaN."""
+    if np.asarray(ids).dtype.kind not in "OSTU":
+        return ids
+    ids, codes = np.array(ids, object), {"": np.nan}
+    text = np.vectorize(lambda entry: isinstance(entry, str | bytes))(ids)
+    names = np.where(np.isnan(np.asarray(arrays.numbers("clusters", np.where(text, 0, ids)))), "", ids)
+    return np.reshape([codes.setdefault(name, len(codes)) for name in names.flat], ids.shape) if text.any() else ids
 
 
 def _has_several_ways(problem: Problem, clusters: Any) -> bool:

@@ -474,3 +474,40 @@ def test_a_long_table_that_repeats_pairs_is_told_what_to_do():
 def test_a_prior_with_three_axes_is_told_what_to_do(cost):
     with pytest.raises(ValueError, match=r"prior has shape \(3, 7, 6\).*jax.vmap"):
         fit(lambda b: problem_of(cost, allowed=None, prior=jnp.exp(b * FEATURES)), 0.0, FLOWS)
+
+
+@pytest.mark.parametrize("hide", [lambda dummy: dummy, lambda dummy: 1 - dummy + 1000 * TOLL], ids=["plain", "mixed"])
+def test_a_dummy_for_any_one_pair_has_no_robust_error(hide):
+    for pair in np.flatnonzero(ALLOWED):
+        make_problem = linear([KM, TOLL, hide(np.arange(M * N).reshape(SHAPE) == pair)])
+        with pytest.warns(UserWarning, match="Nothing is left"):
+            result = summary(make_problem, fit(make_problem, START, FLOWS).params, FLOWS, errors="robust")
+        assert "params[2]" in result.unreliable and "params[0]" not in result.unreliable
+
+
+def test_nor_has_a_feature_of_one_cluster_a_clustered_one():
+    rows, columns = np.indices(SHAPE)
+    for row in range(M):
+        make_problem = linear([KM, TOLL, RIVER * (rows == row)])
+        params = fit(make_problem, START, FLOWS).params
+        for clusters in rows, (columns, rows):
+            with pytest.warns(UserWarning, match="Nothing is left"):
+                assert "params[2]" in summary(make_problem, params, FLOWS, clusters=clusters).unreliable
+    assert not summary(linear(), fit(linear(), START, FLOWS).params, FLOWS, errors="robust").unreliable
+
+
+def test_clusters_as_text_are_names():
+    ids = np.arange(M * N).reshape(SHAPE) % 5
+    names = np.array(["1", "01", "001", "1.0", "north"])[ids]
+    params, covariance, _ = regression(FEATURES, FLOWS, errors="clustered", clusters=ids)
+    table = pd.DataFrame(names, list("abcdefg"), list("uvwxyz"))
+    make_problem = linear(source=pd.Series(FLOWS.sum(1), table.index), target=pd.Series(FLOWS.sum(0), table.columns))
+    shuffled = table.where(ALLOWED).iloc[::-1, ::-1]
+    mixed = np.where(ids == 4, 1, names.astype(object))
+    for clusters in names, names.tolist(), mixed, shuffled, shuffled.astype("category"), (names, shuffled):
+        result = summary(make_problem, params, FLOWS, clusters=clusters)
+        assert result.cluster_count == 5
+        alike(result.covariance, covariance)
+    for missing in None, np.nan, pd.NA, "":
+        with pytest.raises(ValueError, match=r"clusters\[0, 1\] is nan"):
+            summary(make_problem, params, FLOWS, clusters=np.where(DUMMY, missing, names.astype(object)))
