@@ -9,13 +9,16 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from jzot._costs import cost_of
+from jzot._costs.tiles import Tiling
 from jzot._fit.likelihood import Evaluation, Likelihood, each, log_plan_at
-from jzot._fit.parameters import Params
+from jzot._fit.parameters import Layout, Params
 from jzot._fit.search import Search, Task
 from jzot._inputs.arrays import Numbers
 from jzot._problem import Problem
 
 _PROBES = 16
+_FAINT_SHARE = 0.01
 _MOST_IDLE_STEPS = 100
 # An optimiser has no name, but its state has.
 _UNFIT = {
@@ -48,6 +51,7 @@ def check_optimizer(optimizer: optax.GradientTransformation, params: Params) -> 
 
 
 def descend(task: Task, report: Callable[..., None], optimizer: optax.GradientTransformation | None) -> Search:
+    """It counts a parameter as `drowned` if its slope says little, which only the Jacobian can clear up."""
     return jax.jit(functools.partial(_descend, report=report, optimizer=optimizer))(task)
 
 
@@ -55,17 +59,23 @@ def _descend(task: Task, report: Callable[..., None], optimizer: optax.GradientT
     model, likelihood, params, start, stopping = task
     dtype = likelihood.observed.dtype
     make_problem = model.shielded_problem if model.is_small(likelihood.observed.size) else model.problem
-    units = _units(make_problem, likelihood, params)
+    size, seen, in_rows, in_columns = _sizes(make_problem, likelihood, params)
+    unit = jnp.where((size > 0) & (size < jnp.inf), 1 / size, 1)
+    shares = jnp.minimum(in_rows, in_columns) * unit
     # A user's optimiser sees the user's own parameters, which is what its learning rate and decay refer to.
-    scales = units if optimizer is None else jax.tree.map(jnp.ones_like, params)
+    scales = model.layout.unflatten(unit if optimizer is None else jnp.ones_like(unit))
+    if not model.has_jacobian(likelihood.observed.size) and model.is_linear(params):
+        # Fisher scoring cannot check this fit, so a faint parameter's slope must be that much smaller.
+        unit *= jnp.where(shares > 16 * jnp.finfo(dtype).eps, jnp.maximum(1, _FAINT_SHARE / shares), 1)
     optimizer = optax.with_extra_args_support(_lbfgs(dtype) if optimizer is None else optimizer)
 
     def loss(scaled: Params, potential: Numbers) -> tuple[Array, Evaluation]:
         return likelihood.loss(make_problem(jax.tree.map(jnp.multiply, scaled, scales)), potential)
 
     def residual(state: _OptimizerState) -> Array:
-        sizes = jax.tree.map(lambda g, unit, scale: g * unit / scale, state.gradient, units, scales)
-        return jnp.abs(model.layout.flatten(sizes)).max().astype(dtype)
+        return (
+            jnp.abs(model.layout.flatten(jax.tree.map(jnp.divide, state.gradient, scales)) * unit).max().astype(dtype)
+        )
 
     def move(state: _OptimizerState) -> _OptimizerState:
         # Optax's own arithmetic mixes dtypes.
@@ -102,11 +112,12 @@ def _descend(task: Task, report: Callable[..., None], optimizer: optax.GradientT
     )
     end = lax.while_loop(unfinished, step, first)
     params = jax.tree.map(jnp.multiply, end.params, scales)
-    return Search(params, end.loss, residual(end), end.iterations, end.outcome, jnp.zeros(model.layout.size, bool))
+    separated = (seen == 0) & (size > 0)  # it moves only pairs with no flow
+    return Search(params, end.loss, residual(end), end.iterations, end.outcome, separated, shares < _FAINT_SHARE)
 
 
-def _units(make_problem: Callable[[Params], Problem], likelihood: Likelihood, params: Params) -> Params:
-    """For each parameter, the change that moves the log kernel by about 1 on a typical pair."""
+def _sizes(make_problem: Callable[[Params], Problem], likelihood: Likelihood, params: Params) -> Array:
+    """Each parameter's effect on the log kernel: on a typical pair, on a typical flow, and within a row or column."""
 
     def logs(params: Params) -> Array:
         problem = likelihood.cleared(make_problem(params))
@@ -114,17 +125,22 @@ def _units(make_problem: Callable[[Params], Problem], likelihood: Likelihood, pa
 
     values, pull_back = jax.vjp(logs, params)
     allowed = (values > -jnp.inf).astype(values.dtype)
-    weights = jnp.sqrt((likelihood.observed / likelihood.total + allowed / allowed.sum().clip(1)) / 2)
+    problem, flows = make_problem(params), likelihood.observed / likelihood.total
+    weights = jnp.sqrt((flows + allowed / allowed.sum().clip(1)) / 2)
+
+    def centred(problem: Problem, flows: Array, noise: Array) -> list[Array]:
+        ends, tiny = Tiling(cost_of(problem), None).ends, jnp.finfo(flows.dtype).tiny
+        return [noise - flows * end.spread(end.rough_sum(noise) / end.rough_sum(flows).clip(tiny)) for end in ends]
 
     # Random signs give the squared norms of all columns of the Jacobian at once (Hutchinson's estimate).
-    def probe(key: Array) -> Params:
-        return pull_back(weights * jax.random.rademacher(key, values.shape, values.dtype))[0]
+    def probe(key: Array) -> Numbers:
+        signs = jax.random.rademacher(key, values.shape, values.dtype)
+        noise = jnp.sqrt(flows) * signs
+        noises = jnp.stack([weights * signs, noise, *each(centred, problem)(problem, flows, noise)])
+        return jax.vmap(lambda noise: Layout.of(params).flatten(pull_back(noise)[0]))(noises)
 
-    def unit(samples: Array) -> Array:
-        size = jnp.sqrt(jnp.mean(samples**2, axis=0))
-        return jnp.where((size > 0) & (size < jnp.inf), 1 / size, 1)
-
-    return jax.tree.map(unit, jax.lax.map(probe, jax.random.split(jax.random.key(0), _PROBES)))
+    samples = jax.lax.map(probe, jax.random.split(jax.random.key(0), _PROBES))
+    return jnp.sqrt(jnp.mean(samples**2, axis=0))
 
 
 def _lbfgs(dtype: Any) -> optax.GradientTransformation:

@@ -1,6 +1,6 @@
 """Learning a problem's parameters from an observed plan."""
 
-import warnings
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ import optax
 from jax import Array
 
 from jzot._arguments.matrices import MatrixLike
+from jzot._fit.digits import DROWNED, blurs, in_float64
 from jzot._fit.first_order import check_optimizer, descend
 from jzot._fit.identification import FAINT, Separation, resolution
 from jzot._fit.likelihood import Evaluation, Likelihood
@@ -19,6 +20,7 @@ from jzot._fit.observations import INFINITE_FEATURE, forced_pairs, read_likeliho
 from jzot._fit.parameters import Params, listed, read_params
 from jzot._fit.scoring import score
 from jzot._fit.search import Search, Stopping, Task
+from jzot._inputs import arrays
 from jzot._inputs.arrays import ScalarLike
 from jzot._problem import Problem
 from jzot._solution import ConvergenceWarning, Status
@@ -33,9 +35,11 @@ class Fit(NamedTuple):
     Attributes:
         params: The fitted parameters, with the structure of the initial ones.
         loss: `kl(observed, plan)` at them.
-        converged: Whether `residual` meets `tol`, the last solve converged, and no parameter was seen to run off.
+        converged: Whether `residual` meets `tol`, the last solve converged, and no parameter was seen to run off or to
+            be lost to rounding.
         iterations: The optimiser's steps.
-        residual: The slope of the loss, per unit of observed mass and of change in the log of the plan.
+        residual: The slope of the loss, per unit of observed mass and of change in the log of the plan. In Fisher
+            scoring, at least a hundredth of the most that the log of any fitted flow has yet to move.
     """
 
     params: Params
@@ -58,7 +62,8 @@ def fit(
     """Find the `params` that minimise `kl(observed, solve(make_problem(params)).plan)`: the Poisson likelihood's fit.
 
     With concrete values, a fit that does not converge, or a parameter that has no finite estimate, emits a
-    `ConvergenceWarning`. Under `jit` or `vmap`, read `converged`. For standard errors, call `summary`.
+    `ConvergenceWarning`. Under `jit` or `vmap`, read `converged`. For standard errors, call `summary`. Outside them, a
+    fit for which float32 has too few digits is finished in float64.
 
     Args:
         make_problem: Builds a dense or sparse `Problem` from the parameters, or a batch of them by `jax.vmap`.
@@ -88,22 +93,47 @@ def fit(
     stopping = _stopping(tol, max_iter, problem.dtype, single=np.float32 in dtypes)
     report = reporter("fit", progress, jax.device_put(stopping.tol))
     task = Task(model, likelihood, params, Evaluation.start(problem), stopping)
-    search = score(task, report) if optimizer is None and _suits_scoring(task) else descend(task, report, optimizer)
+    search = _search(task, report, optimizer)
     report(search.iterations, search.residual, finished=True)
+    if not is_traced(search) and not search.fading.any() and _lacks_digits(task, search):
+        tol = tol if optimizer is None else stopping.tol  # the user's optimiser need not reach float64's
+        again = functools.partial(fit, make_problem, observed=observed, optimizer=optimizer, tol=tol, max_iter=max_iter)
+        if result := in_float64(again, search.params, layout):
+            loss, residual = (np.asarray(each, problem.dtype) for each in (result.loss, result.residual))
+            rest = jax.device_put((loss, result.converged, np.add(search.iterations, result.iterations), residual))
+            return Fit(layout.as_given(layout.unflatten(layout.flatten(result.params))), *rest)
 
     solved = (search.outcome.status == int(Status.CONVERGED)) & (search.loss < np.inf)
-    converged = solved & (search.residual <= stopping.tol) & ~search.fading.any()
+    converged = solved & (search.residual <= stopping.tol) & ~(search.fading | search.drowned).any()
     if not is_traced(search) and (complaint := _complaint(task, search, bool(converged))):
-        warnings.warn(complaint, ConvergenceWarning, stacklevel=2)
+        arrays.warn(complaint, ConvergenceWarning)
         converged = np.array(False)
     fields = search.loss * likelihood.total, converged, search.iterations, search.residual
     return Fit(layout.as_given(search.params), *jax.device_put(fields))
 
 
-def _suits_scoring(task: Task) -> bool:
-    """A nonlinear model of some size may be a small network, which has no sharp optimum for scoring to close in on."""
-    model = task.model
-    return model.is_small(task.likelihood.observed.size) and (model.layout.size <= 12 or model.is_linear(task.params))
+def _search(task: Task, report: Callable[..., None], optimizer: optax.GradientTransformation | None) -> Search:
+    model, entries, stopping = task.model, task.likelihood.observed.size, task.stopping
+    # A nonlinear model of some size may be a small network, which has no sharp optimum for scoring to close in on.
+    suits_scoring = model.has_jacobian(entries) and (model.layout.size <= 12 or model.is_linear(task.params))
+    if optimizer is None and suits_scoring and model.is_small(entries):
+        return score(task, report)
+    first = descend(task, report, optimizer)
+    met = first.residual <= stopping.tol
+    if not suits_scoring or not (is_traced(first) or (met and first.drowned.any())):
+        return first._replace(drowned=np.zeros(model.layout.size, bool))
+    # A small slope does not prove an optimum, so Fisher scoring has the last word.
+    rest = Stopping(stopping.tol, stopping.tol, met.astype(np.int32) * (stopping.max_iter - first.iterations))
+    task = task._replace(params=first.params, start=first.outcome, stopping=rest)
+    last = score(task, lambda steps, residual: report(first.iterations + steps, residual))
+    return last._replace(iterations=first.iterations + last.iterations)
+
+
+def _lacks_digits(task: Task, search: Search) -> bool:
+    """Whether more of them might help. They cannot meet a `tol` that is too fine for the parameters' own dtype."""
+    if search.residual <= task.stopping.tol:
+        return bool(search.drowned.any()) or blurs(search.outcome.rounding, task.likelihood.total, search.loss)
+    return bool(search.residual > task.stopping.tol >= 1e-6 and search.iterations < task.stopping.max_iter)
 
 
 def _stopping(tol: ScalarLike | None, max_iter: ScalarLike, dtype: np.dtype, single: bool) -> Stopping:
@@ -127,6 +157,8 @@ def _complaint(task: Task, search: Search, converged: bool) -> str | None:
             f"The plan has stopped responding to {listed(names)}. There may be no finite estimate, or it lies at a "
             "bound, or a limit no longer binds. Try another start, or a simpler model."
         )
+    if names := model.layout.names(search.drowned):
+        return f"fit did not converge: the effect of {listed(names)} {DROWNED}"
     if converged:
         return None
     if status == Status.CONVERGED and np.isfinite(loss):

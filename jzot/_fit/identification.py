@@ -53,6 +53,26 @@ class Effects(NamedTuple):
         """Which parameters take part in a direction with no effect."""
         return namespace(self).linalg.norm(self.blind, axis=1) > 100 * self.least
 
+    def drowned(self, local: Linearisation) -> Numbers:
+        """Which parameters have an effect that rounding spoils or hides, beside a large offset or far larger flows."""
+        # Hidden flows may be all that links two parts of the plan. Then rounding decides how they share their misfit.
+        doubtful = local.hidden.astype(bool) & (abs(local.fitted - local.observed) > 0.01 * local.observed)
+        spoilt = namespace(self).where(doubtful, local.weights, 0) @ (local.jacobian @ self.basis) ** 2 > 0.25
+        spoilt = ((namespace(self).abs(self.directions) > 0.1) & spoilt[None]).any(axis=1)
+        return spoilt | (local.outcome.rounding > 1e-3) | (self.tangled & self._real(local))
+
+    def _real(self, local: Linearisation) -> Numbers:
+        """Whether an effect that counts as none is more than rounding: the loss has a slope, or a small flow moves."""
+        xp, misfit = namespace(self), local.fitted - local.observed
+        slopes, size = self.blind @ ((misfit @ local.jacobian * self.unit) @ self.blind), abs(misfit).sum() + self.least
+        # A feature of any dtype may once have been rounded to float32, but only by a small share of its spread.
+        # The solver's own errors shift the potentials, which gives a slope only as far as the totals differ.
+        noise = xp.minimum(2.4e-7 * size + self.least * local.unmet, 1e-3 * local.spread.min(axis=0) * self.unit * size)
+        # A constant may be all that is left of a feature, if it is so large that it has no digits for units.
+        flattened = ~local.spread.any(axis=0) & (local.gross * xp.finfo(local.outcome.rounding.dtype).eps > 1)
+        moved = (abs(local.jacobian @ (self.unit * self.blind.sum(axis=1))) > 0.1) & ~local.hidden.astype(bool)
+        return (local.spread.all(axis=0) & (abs(slopes) > noise)) | flattened | (moved & (local.observed > 0)).any()
+
 
 class Separation(NamedTuple):
     """Some change of the `parameters` lowers the plan on `pairs` with no flow, and leaves it alone elsewhere.

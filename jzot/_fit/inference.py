@@ -1,5 +1,7 @@
 """Standard errors and goodness of fit, as for a Poisson regression on the Jacobian of the log plan."""
 
+import dataclasses
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Literal
@@ -11,6 +13,7 @@ from jzot._arguments.labels import subscript
 from jzot._arguments.matrices import MatrixLike
 from jzot._costs.listing import Listing, stored_size
 from jzot._costs.stored import stored_values, with_stored_costs
+from jzot._fit.digits import DROWNED, blurs, in_float64
 from jzot._fit.freedom import fixed_effects
 from jzot._fit.identification import Effects, Separation, resolution, spectrum, triangle
 from jzot._fit.likelihood import Evaluation
@@ -46,8 +49,8 @@ def summary(
         observed: As for `fit`.
         errors: `"poisson"` for the inverse of the information, which suits independent counts. `"robust"` for the
             sandwich, with no small-sample factor, which suits any flows.
-        clusters: Integers shaped like `observed`. The errors are then the sandwich of the scores summed within each of
-            the G groups, times G / (G - 1). A tuple of two clusters both ways, with the smaller G.
+        clusters: Integers or text, shaped like `observed`. The errors are then the sandwich of the scores summed within
+            each of the G groups, times G / (G - 1). A tuple of two clusters both ways, with the smaller G.
 
     >>> km = jnp.array([[0.0, 300.0], [200.0, 0.0]])
     >>> trips = jnp.array([[60.0, 10.0], [20.0, 40.0]])
@@ -74,10 +77,22 @@ def summary(
     used = np.stack([used_pairs(member).allowed for _, member in members(problem)]).ravel()
     ways = [] if clusters is None else read_clusters(model, problem, clusters, used)
 
-    local = linearise(likelihood, problem, model.slopes(params), Evaluation.start(problem).potential).on_host()
+    slopes = model.slopes(params)
+    local = linearise(likelihood, problem, slopes, Evaluation.start(problem).potential).on_host()
     _check(local)
     total, least = float(likelihood.total), resolution(problem.dtype)
     effects, separation = Effects.of(local, least), Separation.of(local, least)
+    blurred, drowned = blurs(local.outcome.rounding, total, local.loss), effects.drowned(local) & ~separation.parameters
+    if blurred or (drowned | (effects.tangled & ~separation.parameters)).any():
+        again = functools.partial(summary, make_problem, observed=observed, errors=errors, clusters=clusters)
+        # That cannot undo the rounding of the parameters themselves.
+        if (result := in_float64(again, params, layout)) and not blurs(5e-9, total, result.deviance / 2 / total):
+            plan = jax.tree.map(lambda new, old: jax.device_put(np.asarray(new, old.dtype)), result.plan, local.plan)
+            params, sizes = map(layout.as_given, (params, layout.unflatten(errors_of(result.covariance))))
+            return dataclasses.replace(result, params=params, standard_errors=sizes, plan=plan)
+    if blurred or drowned.any():
+        lost = "The deviance" if blurred else f"The effect of {listed(layout.names(drowned))}"
+        arrays.warn(f"{lost} {DROWNED}")
     used &= ~separation.pairs
 
     # In this basis the information is near the identity, however the features are scaled or correlated.
@@ -86,14 +101,14 @@ def summary(
     root = np.linalg.pinv(triangle(np.sqrt(total * local.fitted)[:, None] * jacobian))
     estimated = np.count_nonzero(spectrum((np.sqrt(local.weights)[:, None] * jacobian)[used])[0] > 0.5)
     freedom = int(used.sum() - estimated - fixed_effects(problem, used))
-    lacking = effects.tangled | separation.parameters
+    lacking = effects.tangled | separation.parameters | drowned
     covariance, count, blind = np.array((basis @ root) @ (basis @ root).T), None, np.zeros_like(lacking)
     if ways or errors == "robust":
         flows = total * local.observed[used], total * local.fitted[used]
         influence = (jacobian @ root @ root.T @ basis.T)[used]
         ways = [groups[used] for groups in ways]
-        covariance, count, blind = Sandwich.of(influence, _features(model.slopes(params), used), *flows, ways)
-        perfect = freedom <= 0 or abs(local.observed - local.fitted).sum() < least / 10
+        covariance, count, blind = Sandwich.of(influence, _features(slopes, used), *flows, ways)
+        perfect = blurred or freedom <= 0 or abs(local.observed - local.fitted).sum() < least / 10
         if (blind := (blind | perfect) & ~lacking).any():
             arrays.warn(
                 f"Nothing is left to estimate the standard error of {listed(layout.names(blind))} from: the flows or "
@@ -109,7 +124,7 @@ def summary(
         params=layout.as_given(params),
         standard_errors=layout.as_given(layout.unflatten(standard_errors)),
         covariance=covariance,
-        deviance=float(2 * total * local.loss),
+        deviance=np.nan if blurred else float(2 * total * local.loss),
         degrees_of_freedom=freedom,
         plan=local.plan,
         names=names(),

@@ -10,7 +10,7 @@ from jax import Array
 
 from jzot._costs import Entries, Pair, cost_of
 from jzot._costs.stored import stored_values, with_stored_costs
-from jzot._costs.tiles import Grouping, in_layout
+from jzot._costs.tiles import Grouping, Tiling, in_layout
 from jzot._fit.parameters import namespace
 from jzot._inputs import arrays
 from jzot._inputs.arrays import Numbers
@@ -27,6 +27,7 @@ class Evaluation(NamedTuple):
     potential: Any  # the `init` of the next solve
     status: Numbers  # the worst of them; CONVERGED if all meet the usual tolerance of `solve`
     faintest: Numbers  # the least share of the observed total that a plan gives to an allowed pair with no flow
+    rounding: Numbers  # the typical error of the log plan
 
     @classmethod
     def start(cls, problem: Problem) -> "Evaluation":
@@ -34,7 +35,7 @@ class Evaluation(NamedTuple):
         *batch, n = problem.target.shape
         sizes = n, *(total.count or 0 for total in problem.totals or ())
         zeros = [np.zeros((*batch, size), problem.dtype) for size in sizes]
-        return cls((zeros[0], tuple(zeros[1:])), status, np.zeros((), problem.dtype))
+        return cls((zeros[0], tuple(zeros[1:])), status, *np.zeros(2, problem.dtype))
 
 
 class Likelihood(NamedTuple):
@@ -52,7 +53,7 @@ class Likelihood(NamedTuple):
         """KL(observed | plan) over the observed total."""
         problem = self.cleared(problem)
         solution, log_plan = each(solve_in_logs, problem)(problem, init)
-        return self.divergence(log_plan), self.outcome(solution, log_plan)
+        return self.divergence(log_plan), self.outcome(problem, solution, log_plan)
 
     def cleared(self, problem: Problem) -> Problem:
         """With a constant `inf` as the cost of each pair that takes no part, so that no derivative passes there."""
@@ -72,11 +73,25 @@ class Likelihood(NamedTuple):
         )
         return jnp.where(observed >= 0, terms, jnp.nan).sum() / self.total
 
-    def outcome(self, solution: Solution, log_plan: Array) -> Evaluation:
+    def outcome(self, problem: Problem, solution: Solution, log_plan: Array) -> Evaluation:
         enough = (solution.status <= Status.STALLED) & (solution.residual <= arrays.default_tolerance(log_plan.dtype))
         status = jnp.where(enough, int(Status.CONVERGED), solution.status).max().astype(jnp.int32)
         faintest = jnp.where((self.observed == 0) & (log_plan > -jnp.inf), log_plan, jnp.inf).min()
-        return Evaluation((solution.target_potential, solution.total_potentials), status, exp(faintest) / self.total)
+        ends = jnp.concatenate([solution.source_potential, solution.target_potential], axis=-1)
+        terms = (jnp.where(jnp.isfinite(ends), abs(ends), 0).max(axis=-1) / problem.epsilon.astype(ends.dtype)).max()
+        rounding = jnp.finfo(ends.dtype).eps * (terms + abs(log(self.total))) / 4 + solution.residual.max()
+        potential = solution.target_potential, solution.total_potentials
+        return Evaluation(potential, status, exp(faintest) / self.total, rounding)
+
+    def beside_masses(self, problem: Problem, solution: Solution) -> tuple[Array, Array]:
+        """Which flows both their masses round away; and how far the flows' totals are from the plan's, where held."""
+        sides = (problem.source_gamma, solution.source_marginal), (problem.gamma, solution.target_marginal)
+        share = max(100 * float(jnp.finfo(problem.source.dtype).eps), 1e-9)
+        hidden, unmet = self.observed > 0, jnp.zeros((), problem.dtype)
+        for axis, (gamma, totals) in zip(Tiling(cost_of(problem), None).ends, sides, strict=True):
+            hidden &= self.observed < axis.spread(jnp.where(gamma > 1e4, share * totals, 0))
+            unmet += jnp.where(gamma > 0, abs(axis.rough_sum(self.observed) - totals), 0).sum()
+        return hidden, unmet
 
 
 def each(function: Callable[..., Any], problem: Problem) -> Callable[..., Any]:

@@ -9,8 +9,10 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import DTypeLike
 
+from jzot._costs import cost_of
 from jzot._costs.stored import stored_values
-from jzot._fit.likelihood import Evaluation, Likelihood, solve_in_logs
+from jzot._costs.tiles import Tiling
+from jzot._fit.likelihood import Evaluation, Likelihood, each, solve_in_logs
 from jzot._fit.model import Slopes, with_leaves
 from jzot._fit.parameters import namespace
 from jzot._inputs.arrays import Numbers
@@ -32,6 +34,9 @@ class Linearisation(NamedTuple):
     fitted: Array  # in the same unit
     jacobian: Array  # of the log plan, with a column for each parameter, and zeros on forbidden pairs
     gross: Array  # the size that each column would have if its terms did not cancel, which sets its rounding
+    spread: Array  # how much the cost's derivative varies within rows, and within columns
+    hidden: Array  # for this and the next, see `Likelihood.beside_masses`
+    unmet: Array
     plan: Array | Sparse
     outcome: Evaluation
     status: Array  # of each solve
@@ -76,14 +81,19 @@ def _linearise(
     slopes = jax.tree.map(lambda slope: jnp.moveaxis(slope, 0, problem.source.ndim - 1), slopes)
     solution, log_plan, jacobian, squares = over_batch((likelihood, problem, slopes, init))
     size, total = jacobian.shape[-1], likelihood.total
+    hidden, unmet = each(Likelihood.beside_masses, problem)(likelihood, problem, solution)
+    sizes = jnp.sqrt(squares.reshape(-1, 3, size).sum(axis=0) / total)
     return Linearisation(
         loss=likelihood.divergence(log_plan),
         observed=likelihood.observed.ravel() / total,
         fitted=exp(log_plan).ravel() / total,
         jacobian=jacobian.reshape(-1, size),
-        gross=jnp.sqrt(squares.reshape(-1, size).sum(axis=0) / total),
+        gross=sizes[0],
+        spread=sizes[1:],
+        hidden=hidden.ravel(),
+        unmet=unmet.sum() / total,
         plan=cast("Array | Sparse", solution.plan),
-        outcome=likelihood.outcome(solution, log_plan),
+        outcome=likelihood.outcome(problem, solution, log_plan),
         status=solution.status,
     )
 
@@ -91,11 +101,11 @@ def _linearise(
 def _differentiate(
     likelihood: Likelihood, problem: Problem, slopes: Slopes, init: Array, exact: tuple[str, ...], method: Method
 ) -> tuple[Solution, Array, Array, Array]:
-    """One problem's solution, its log plan, the Jacobian of that, and the weighted squares of its terms."""
+    """One problem's solution, its log plan, the Jacobian of that, and the weighted squares of its terms and spread."""
     moving = [None if slope is None else leaf for leaf, slope in zip(jax.tree.leaves(problem), slopes, strict=True)]
     # Knowing while it traces that a side is exact, the solver leaves out the code for other kinds.
     problem = altered(problem, **{name: np.array(np.inf, getattr(problem, name).dtype) for name in exact})
-    dtype = problem.dtype
+    dtype, axes = problem.dtype, Tiling(cost_of(problem), None).ends
 
     def logs(leaves: list[Array | None]) -> tuple[list[Array], Solution]:
         moved = likelihood.cleared(with_leaves(problem, leaves))
@@ -107,8 +117,10 @@ def _differentiate(
         (log_plan, *_), changes, solution = jax.jvp(logs, (moving,), (slope,), has_aux=True)
         # At a large gamma the potentials can shift far in opposite directions, which only float32 cannot bear.
         share, mass = 1e-6 if dtype == jnp.float64 else 1, likelihood.observed + exp(log_plan)
-        weights = mass, mass, share * solution.source_marginal, share * solution.target_marginal
+        weights = mass, mass, share * solution.source_marginal, share * solution.target_marginal, mass, mass
+        costs = jnp.where(mass > 0, changes[1], -jnp.inf)
+        changes += [costs - axis.spread(axis.max(costs, -np.inf)) for axis in axes]
         squares = [jnp.where(w > 0, w * change**2, 0).sum() for w, change in zip(weights, changes, strict=True)]
-        return solution, log_plan, changes[0], jnp.stack(squares).sum() / 2
+        return solution, log_plan, changes[0], jnp.stack([sum(squares[:4]), *squares[4:]]) / 2
 
     return jax.vmap(along, out_axes=(None, None, -1, -1))(slopes)

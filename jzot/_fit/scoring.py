@@ -39,20 +39,28 @@ class _Estimate(NamedTuple):
     sizes: Numbers  # each parameter's own effect on the log plan
     residual: Numbers
     outcome: Evaluation
+    falling: Numbers  # whether the optimum still lies well below the plan on some pair with no flow
+    drowned: Numbers
 
     @classmethod
-    def of(cls, vector: Numbers, local: Linearisation) -> "_Estimate":
+    def of(cls, vector: Numbers, local: Linearisation, tol: Numbers) -> "_Estimate":
         xp, least = namespace(local), resolution(local.loss.dtype)
         # NumPy's factorisations would raise on a NaN.
-        finite, names = local.finite, ("fitted", "observed", "jacobian", "gross")
+        finite, names = local.finite, ("fitted", "observed", "jacobian", "gross", "spread")
         local = local._replace(**{name: xp.where(finite, getattr(local, name), 0) for name in names})
         effects = Effects.of(local, least)
         gradient = (local.fitted - local.observed) @ local.jacobian
         information = triangle(xp.sqrt(local.fitted)[:, None] * local.jacobian)
         sizes = xp.linalg.norm(effects.directions * effects.sizes[None], axis=1)
         sizes = xp.where(sizes > least, sizes / effects.unit, 0)
-        residual = xp.where(finite, xp.linalg.norm(gradient @ effects.basis), np.nan)
-        return cls(vector, local.loss, gradient, information, effects, sizes, residual, local.outcome)
+        slopes = gradient @ effects.basis
+        # The slope per unit of mass overlooks what small flows decide, so each pair's way to the optimum counts too.
+        ahead = xp.where(local.weights > 0, local.jacobian @ (effects.basis @ -slopes), 0)
+        miss = xp.where(local.observed > 0, abs(ahead), ahead).max()
+        residual = xp.where(finite, xp.maximum(xp.linalg.norm(slopes), miss / 100), np.nan)
+        falling = (ahead.min() < -0.5) & (miss < 1e-3)
+        drowned = effects.drowned(local) if xp is not np or residual <= tol else np.zeros(len(vector), bool)
+        return cls(vector, local.loss, gradient, information, effects, sizes, residual, local.outcome, falling, drowned)
 
     @property
     def usable(self) -> Numbers:
@@ -103,7 +111,7 @@ def score(task: Task, report: Callable[..., None]) -> Search:
             state = step(state)
     best = state.best
     params = model.layout.unflatten(best.vector)
-    return Search(params, best.loss, best.residual, state.iterations, best.outcome, state.fading)
+    return Search(params, best.loss, best.residual, state.iterations, best.outcome, state.fading, best.drowned)
 
 
 def _start(vector: Numbers, outcome: Evaluation) -> _ScoringState:
@@ -113,9 +121,9 @@ def _start(vector: Numbers, outcome: Evaluation) -> _ScoringState:
         return np.full((len(vector),) * ndim, value, dtype)
 
     zero, zeros, square = filled(0), filled(0, ndim=1), filled(0, ndim=2)
-    effects = Effects(zeros, square, zeros, zero)
+    effects, no, none = Effects(zeros, square, zeros, zero), filled(False, dtype=bool), filled(False, 1, bool)
     return _ScoringState(
-        best=_Estimate(vector, zero, zeros, square, effects, zeros, residual=filled(np.inf), outcome=outcome),
+        best=_Estimate(vector, zero, zeros, square, effects, zeros, filled(np.inf), outcome, falling=no, drowned=none),
         trial=vector,
         scales=zeros,
         most_visible=filled(0, dtype=np.int32),
@@ -123,14 +131,14 @@ def _start(vector: Numbers, outcome: Evaluation) -> _ScoringState:
         least_residual=filled(np.inf),
         idle=filled(0, dtype=np.int32),
         iterations=filled(-1, dtype=np.int32),
-        fading=filled(False, ndim=1, dtype=bool),
-        finished=filled(False, dtype=bool),
+        fading=none,
+        finished=no,
     )
 
 
 def _advance(state: _ScoringState, local: Linearisation, stopping: Stopping) -> _ScoringState:
     """Judge the trial, see whether to stop, and propose the next."""
-    before, state = state.best, _judge(state, _Estimate.of(state.trial, local))
+    before, state = state.best, _judge(state, _Estimate.of(state.trial, local, stopping.tol))
     best = state.best
     trial = best.vector + best.step(state.scales, state.radius).astype(best.vector.dtype)
     polishing = (best.residual > stopping.aim) & (best.residual < before.residual / 2)
@@ -173,4 +181,4 @@ def _fading(state: _ScoringState) -> Numbers:
     best = state.best
     lost = (best.effects.visible.sum(dtype=np.int32) < state.most_visible) & best.effects.tangled & (state.scales > 0)
     onward = abs(best.step(state.scales, np.inf)) > 1e-3 * namespace(best).abs(best.vector.astype(best.loss.dtype))
-    return lost | ((best.sizes < 1e-3 * state.scales) & onward)
+    return lost | (((best.sizes < 1e-3 * state.scales) | best.falling) & onward)

@@ -29,3 +29,4 @@ class Search(NamedTuple):
     iterations: Numbers
     outcome: Evaluation
     fading: Numbers  # for each parameter, whether it has run off to where it has no effect
+    drowned: Numbers  # or whether its effect is lost to rounding

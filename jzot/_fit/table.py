@@ -19,9 +19,10 @@ class Summary:
 
     Attributes:
         params: The parameters that it was given.
-        standard_errors: Shaped like `params`. It is `inf` for those in `absorbed`, `collinear` and `separated`.
+        standard_errors: Shaped like `params`. It is `inf` for those in `absorbed`, `collinear` and `separated`, and
+            for any whose effect is lost to rounding.
         covariance: A matrix over all the parameters, in the order of `names`.
-        deviance: Twice `kl(observed, plan)`.
+        deviance: Twice `kl(observed, plan)`; NaN if the flows are so large that rounding would decide it.
         degrees_of_freedom: `pair_count`, less the independent parameters and exact masses.
         plan: The fitted flows: an array or a `Sparse`, as the cost is.
         names: One for each number in `params`, in the order of `jax.tree.leaves`.
