@@ -59,17 +59,17 @@ def assign(problem: Problem, solution: Solution, *, key: Array | None = None) ->
     outcome = solution.residual, solution.status, potentials if solution._linearised else None
     arguments = problem, stored_values(plan), *outcome, seed
     if (known := concrete(arguments)) is not None:
-        values = jax.device_put(_on_host(*known))
+        # With indices of its own, so that donating it leaves the problem's.
+        whole = jax.device_put(jax.tree.map(np.array, with_values(known[0].cost, _on_host(*known))))
         if key is None and 0 < (largest := arrays.on_host(known[0].source).max()) < 1:
             arrays.warn(
                 f"No source has a mass above {largest:.3g}, so the best whole plan may leave all of them empty. "
                 "Count the masses in whole units, such as 1 for each source."
             )
-    else:
-        if problem.totals and not is_traced(problem):
-            partitions(problem, pairs_in_play(problem))  # for its errors
-        values = call_back(_or_nan, arguments[1], *lax.stop_gradient(arguments))
-    return with_values(problem.cost, values)
+        return whole
+    if problem.totals and not is_traced(problem):
+        partitions(problem, pairs_in_play(problem))  # for its errors
+    return with_values(problem.cost, call_back(_or_nan, arguments[1], *lax.stop_gradient(arguments)))
 
 
 def _stored(problem: Problem, plan: Any) -> tuple[Problem, Any]:

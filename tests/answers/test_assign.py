@@ -95,6 +95,21 @@ def by_highs(problem, plan, tolerance):
     return scipy.optimize.milp(np.ravel(problem.cost), constraints=constraint, options={"presolve": False}).fun
 
 
+def between_roundings(problem, plan):
+    """The objective's change for each pair that is rounded up. Its terms are those of the pairs, rows and columns."""
+    problem, plan = jax.device_get(problem), np.asarray(plan, float)
+
+    def change(sums, gamma, mass):
+        steps = scipy.special.kl_div(np.floor(sums) + 1, mass) - scipy.special.kl_div(np.floor(sums), mass)
+        return problem.epsilon * np.where(gamma < inf, gamma, 0) * steps
+
+    rows, columns = (
+        change(plan.sum(1), problem.source_gamma, problem.source),
+        change(plan.sum(0), problem.gamma, problem.target),
+    )
+    return problem.cost + change(plan, 1, 1) + rows[:, None] + columns
+
+
 def draws(problem, solution, count):
     keys = jax.random.split(jax.random.key(0), count)
     return np.asarray(jax.vmap(lambda key: dense(assign(problem, solution, key=key)))(keys))
@@ -122,11 +137,12 @@ def test_totals_that_nest(dtype):
         problem = in_dtype(nested(seed), dtype)
         solution = solve(problem)
         drawn = draws(problem, solution, 5 if seed else 400)
-        for whole in (cheapest := assign(problem, solution), *drawn):
+        for whole in (best := assign(problem, solution), *drawn):
             assert keeps_its_limits(problem, whole) and is_a_rounding(problem, solution.plan, whole)
         assert seed or has_the_mean(solution.plan, drawn)
-        tight, loose = (by_highs(problem, solution.plan, tolerance) for tolerance in (1e-3, 1e-12))
-        assert loose - 1e-4 <= np.vdot(cheapest, problem.cost) <= tight + 1e-4
+        linear = problem.replace(cost=between_roundings(problem, solution.plan))
+        tight, loose = (by_highs(linear, solution.plan, tolerance) for tolerance in (1e-3, 1e-12))
+        assert loose - 1e-4 <= np.vdot(best, linear.cost) <= tight + 1e-4
 
 
 @pytest.mark.parametrize(("m", "epsilon"), [(60, 5), (60, 0.01), (45, 0.02)])

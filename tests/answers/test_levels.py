@@ -72,7 +72,7 @@ def sharp(seed, epsilon, **changes):
 def logs_and_gradient(arguments):
     def loss(cost):
         solution = solve(problem := Problem(**arguments | {"cost": cost}))
-        return (WEIGHTS * (logs := log_plan(problem, solution))).sum(), (logs, solution)
+        return (WEIGHTS.astype(cost.dtype) * (logs := log_plan(problem, solution))).sum(), (logs, solution)
 
     gradient, (logs, solution) = jax.grad(loss, has_aux=True)(arguments["cost"])
     return logs, gradient, solution

@@ -426,9 +426,9 @@ def test_large_ids_stay_apart(float32, sparse_cost):
 
     listed = Sparse(rows, columns, ids, SHAPE)
     assert count(listed) == count(Sparse(columns, rows, ids * 10**10, SHAPE[::-1]).T) == count((listed, listed)) == 7
-    assert count(scipy.sparse.coo_array((ids, (rows, columns)))) == 7
+    assert count(scipy.sparse.coo_array((ids, (rows, columns)))) == count(Sparse(rows, columns, 1.0 * ids, SHAPE)) == 7
     for narrowed in (
-        Sparse(rows, columns, ids.astype(float), SHAPE),
+        Sparse(rows, columns, ids.astype(np.float32), SHAPE),
         jax.jit(lambda same: same)(listed),
         listed.todense(),
     ):

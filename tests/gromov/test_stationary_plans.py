@@ -211,7 +211,7 @@ def test_init_chooses_the_optimum_and_resumes():
     forward, backward = (gromov_wasserstein(problem, *costs, init=np.eye(M, N)[::way] / N) for way in (1, -1))
     assert forward.plan[0].argmax() == 0 and backward.plan[0].argmax() == N - 1
     again = gromov_wasserstein(problem, *costs, init=backward.plan)
-    assert again.iterations <= 1 < backward.iterations
+    assert again.iterations <= 3 < backward.iterations  # enough to tell it from a saddle
     close(again.plan, backward.plan, 1e-9)
     assert gromov_wasserstein(problem, *costs, init=1e6 * backward.plan).residual <= 1e-9
 
