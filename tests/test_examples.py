@@ -78,6 +78,7 @@ def test_example(script, tmp_path):
         ("large.py", "--measure cells 300 peer", r"\| cells \| 300 \|.* times \|"),
         ("fitting.py", "--shrink=7", "Largest relative difference"),
         ("charging.py", "--shrink=30", r"\| none \|"),
+        ("answers.py", "--points=12 --seconds=0.01", r"\| 0.003 \|.*x \|"),
         ("panels.py", "--shrink=30 --only=race", r"\| half \|"),
         ("assignment.py", "--shrink=50 --epsilons 0.01", r"\| topical \| 0.01 \|.* -?0.0\d\d% \|"),
         ("training.py", "--shrink=50 --only=divergence --epsilons=0.5", r"\| epsilon 0.5 std \|.* times"),

@@ -14,7 +14,7 @@ def stored_values(matrix: Any) -> Array:
     return matrix.values if isinstance(matrix, Sparse) else matrix
 
 
-def with_values(matrix: Any, values: Array) -> Array | Sparse:
+def with_values(matrix: Any, values: Any) -> Array | Sparse:
     return altered(matrix, values=values) if isinstance(matrix, Sparse) else values
 
 

@@ -13,6 +13,12 @@ expm1 = functools.partial(lax.expm1, accuracy=lax.AccuracyMode.HIGHEST)
 log1p = functools.partial(lax.log1p, accuracy=lax.AccuracyMode.HIGHEST)
 
 
+def log_add(a: Array, b: Array) -> Array:
+    """`jnp.logaddexp`, which is less precise, and would pass through NaN where both are `-inf`."""
+    larger = jnp.maximum(a, b)
+    return larger + log1p(exp(jnp.minimum(a, b) - jnp.where(larger > -jnp.inf, larger, 0)))
+
+
 def _multiply(operation: Callable[..., Array], left: Array, right: Array) -> Array:
     """GPUs and TPUs drop float32 digits unless asked not to.
 

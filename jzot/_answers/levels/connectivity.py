@@ -9,7 +9,7 @@ from jax import Array, lax
 from jzot._answers.levels.balancing import balanced
 from jzot._answers.levels.cuts import Accuracy, Cuts, Nodes
 from jzot._costs.forms import is_computed
-from jzot._costs.tiles import Tiling
+from jzot._costs.tiles import Tile, Tiling
 from jzot._multiscale.eligibility import is_large
 from jzot._multiscale.sample import Sample
 from jzot._problem import Problem
@@ -30,17 +30,18 @@ def may_have_weak_links(problem: Problem, solution: Solution) -> Array:
     astray = (abs(miss) > 3 * accuracy.weak * (1 + nodes.give)).any()
     m, wells = problem.shape[0], nodes.grounded | ((nodes.give > 0) & ~nodes.firm)
     if not (is_computed(problem) and is_large(*problem.shape)) or problem.totals:
-        return astray | ~_diffuses(solution, wells[:m], wells[m:-1], accuracy.weak)
+        return astray | ~_diffuses(
+            Tiling(setup.cost, None).holding(solution.plan), solution, wells[:m], wells[m:-1], accuracy.weak
+        )
     suspect = ~wells[:m].all() & ~wells[m:].all()
     return when(suspect, lambda _: _weak_in_a_sample(setup, solution, nodes, accuracy), suspect)
 
 
-def _diffuses(solution: Solution, source_wells: Array, target_wells: Array, weak: Array) -> Array:
+def _diffuses(plan: Tiling, solution: Solution, source_wells: Array, target_wells: Array, weak: Array) -> Array:
     """Whether a dye that the plan carries to and fro soon reaches every target.
 
     It comes from the wells, whose potentials are well tied to the ground, or else from the heaviest target.
     """
-    plan: Any = solution.plan
     sources, targets, tiny = solution.source_marginal, solution.target_marginal, jnp.finfo(weak.dtype).tiny
     wells, most_sweeps = (
         (source_wells.astype(weak.dtype), target_wells.astype(weak.dtype)),
@@ -56,8 +57,13 @@ def _diffuses(solution: Solution, source_wells: Array, target_wells: Array, weak
 
     def sweep(state: tuple[Array, Array]) -> tuple[Array, Array]:
         sweeps, dye = state
-        dye = jnp.maximum(plan @ dye / sources.clip(tiny), wells[0])
-        return sweeps + 1, jnp.maximum(plan.T @ dye / targets.clip(tiny), wells[1])
+
+        def carry(tile: Tile, row: tuple[Array, Array]) -> tuple[Array, None]:
+            total, well = row
+            of_rows = jnp.maximum(tile.rows.rough_sum(tile.kept * tile.columns.spread(dye)) / total.clip(tiny), well)
+            return tile.columns.rough_sum(tile.kept * tile.rows.spread(of_rows)), None
+
+        return sweeps + 1, jnp.maximum(plan.fold(carry, (sources, wells[0]))[0] / targets.clip(tiny), wells[1])
 
     first = varying_like((jnp.zeros_like(weak), start), (solution, wells))
     return is_dyed(lax.while_loop(lambda state: ~is_dyed(state) & (state[0] < most_sweeps), sweep, first))

@@ -20,7 +20,7 @@ from jzot._solver.dual.function import EACH_TOTAL
 from jzot._solver.dual.marginal import Marginal
 from jzot._solver.dual.setup import Setup
 from jzot._tools.control import with_value
-from jzot._tools.precise import exp, expm1, log
+from jzot._tools.precise import exp, expm1, log, log_add
 
 
 class Accuracy(NamedTuple):
@@ -126,9 +126,9 @@ class Cuts(NamedTuple):
         surplus, noise, yielding = self._surplus(level, labels, ways)
 
         # A link to the ground acts like a flow of half its conductance each way.
-        both = jnp.logaddexp(top + log(lax.stop_gradient(flows)), log(yielding / 2)[None])
+        both = log_add(top + log(lax.stop_gradient(flows)), log(yielding / 2)[None])
         known = lax.stop_gradient(surplus)
-        whole = jnp.logaddexp(both, log(jnp.stack([-known, known]).clip(0)))
+        whole = log_add(both, log(jnp.stack([-known, known]).clip(0)))
         slope = exp(both - _or_zero(whole)).sum(axis=0)
         wish = jnp.where(whole[0] == whole[1], 0, whole[1] - _or_zero(whole[0])) / slope.clip(1)
         wish = jnp.where((whole[0] == -jnp.inf) & (whole[1] > -jnp.inf), jnp.inf, wish)
@@ -136,8 +136,8 @@ class Cuts(NamedTuple):
         give = jax.ops.segment_max(nodes.give, labels, size).clip(0)
         wish /= 1 + lax.stop_gradient(give) * abs(wish).clip(max=1)
 
-        scale, strongest = jnp.logaddexp(*both), top.max(axis=0)
-        inverse = exp(jnp.minimum(-_or_zero(scale), jnp.log(limits.max) / 2))
+        scale, strongest = log_add(*both), top.max(axis=0)
+        inverse = exp(jnp.minimum(-_or_zero(scale), np.log(limits.max) / 2))
         outflow, inflow = flows * exp(top - _or_zero(scale)[None])
         wish = with_value(inflow - outflow + surplus * inverse, wish)
         held = jax.ops.segment_max(held, labels, size) > 0

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jzot._solver.dual.marginal import Marginal
 from jzot._tools.control import active, repeat
-from jzot._tools.precise import exp, expm1, log, log1p
+from jzot._tools.precise import exp, expm1, log, log_add
 from jzot._tools.sharding import varying_like
 
 _MOST_PASSES = 200
@@ -29,7 +29,7 @@ class Filling(NamedTuple):
 
     @property
     def log_total(self) -> Array:
-        return _log_add(self.log_full, self.log_free)
+        return log_add(self.log_full, self.log_free)
 
 
 class RootSearch(NamedTuple):
@@ -120,15 +120,9 @@ def _relaxed_root(source: Marginal, potential: Array, filling: Filling) -> Array
     )
 
     def improve(_: int, move: Array) -> Array:
-        log_total = _log_add(filling.log_full, filling.log_free + move)
+        log_total = log_add(filling.log_full, filling.log_free + move)
         free_share = exp(filling.log_free + move - jnp.where(has_free, log_total, 0))
         excess = error(log_total, has_full | has_free) + slack * move
         return jnp.minimum(bound, move - excess / (pull * free_share + slack))
 
     return lax.fori_loop(0, _NEWTON_STEPS, improve, jnp.minimum(bound, 0))
-
-
-def _log_add(a: Array, b: Array) -> Array:
-    """`jnp.logaddexp`, which would pass through NaN where both are `-inf`."""
-    larger = jnp.maximum(a, b)
-    return larger + log1p(exp(jnp.minimum(a, b) - jnp.where(larger > -jnp.inf, larger, 0)))
