@@ -84,10 +84,10 @@ def _logs(problem: Problem, own: Potentials, settlement: Settlement, pairs: Any)
     """Those of the pairs, or of all; and whether any is NaN."""
 
     def compute(problem: Problem, own: Potentials, settlement: Settlement, pairs: Any) -> tuple[Any, Array]:
-        logs = functools.partial(logs_of, settlement, pairs)
-        return sparing_zeros(logs, problem, own, member=settlement.solution.status)
+        logs = functools.partial(logs_of, own, settlement, pairs)
+        return sparing_zeros(logs, problem, member=settlement.solution.status)
 
-    def logs_of(settlement: Settlement, pairs: Any, problem: Problem, own: Potentials) -> tuple[Any, Array]:
+    def logs_of(own: Potentials, settlement: Settlement, pairs: Any, problem: Problem) -> tuple[Any, Array]:
         potentials, level = tied(problem, own, settlement)
         logs = log_matrix(problem, potentials, settlement.solution, level, whole=pairs is None)
         if pairs is None:

@@ -43,7 +43,7 @@ def _levelled_entry(entry: Partial, pair: Pair, source: tuple, target: tuple, ex
     logs, shift = entry(pair, source[0], target[0], extras), source[1] - target[1]
     # Within a block, the rounding of its level must not spoil the digits of the plan.
     shift = with_value(shift, jnp.where(abs(shift) > 8 * jnp.finfo(logs.dtype).eps * abs(source[1]), shift, 0))
-    return jnp.where(logs == -jnp.inf, -jnp.inf, logs + shift) + (nan_if(logs > source[2], logs.dtype) - 1)
+    return logs + shift + (nan_if(logs > source[2], logs.dtype) - 1)
 
 
 def _log_entry(

@@ -27,9 +27,9 @@ class Prices(NamedTuple):
 
 def target_prices(problem: Problem, own: Potentials, settlement: Settlement) -> Prices:
     def compute(problem: Problem, own: Potentials, settlement: Settlement) -> Prices:
-        return sparing_zeros(functools.partial(prices_of, settlement), problem, own, member=settlement.solution.status)
+        return sparing_zeros(functools.partial(prices_of, own, settlement), problem, member=settlement.solution.status)
 
-    def prices_of(settlement: Settlement, problem: Problem, own: Potentials) -> Prices:
+    def prices_of(own: Potentials, settlement: Settlement, problem: Problem) -> Prices:
         (solution, levels), (m, n) = settlement, problem.shape
         potentials, level = tied(problem, own, settlement)
         prices = potentials.target

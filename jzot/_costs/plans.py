@@ -11,8 +11,9 @@ from jax.tree_util import Partial
 
 from jzot._arguments.per_pair import read_weights
 from jzot._costs.compiled import compiled
+from jzot._costs.dense_cost import DenseCost
 from jzot._costs.forms import holding
-from jzot._costs.interface import Cost, Entries, Pair
+from jzot._costs.interface import Cost, Entries, Kernel, Pair
 from jzot._costs.pairwise_cost import PairwiseMatrix
 from jzot._costs.sparse_cost import SparseCost
 from jzot._costs.stored import stored_values
@@ -58,6 +59,13 @@ def read_plan(plan: Any, name: str = "plan") -> Plan:
     if len(shape) != 2 or 0 in shape:
         raise ValueError(f"{name} has shape {shape}, but must be (m, n) with m, n >= 1. For a batch, use jax.vmap.")
     return plan
+
+
+def as_kernel(plan: Any) -> Kernel:
+    if isinstance(plan, PairwiseMatrix):
+        return plan.cost.kernel(plan.entries)
+    form: Any = SparseCost.of if isinstance(plan, Sparse) else DenseCost
+    return form(plan, None, None, None, plan.dtype).kernel(Entries(lambda pair, *_: pair.cost))
 
 
 def call_on_plan(function: Callable[..., Any], plan: Plan, *arguments: Any, **static: Any) -> Any:

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jzot._costs.dense_cost import evaluate
+from jzot._costs.blocks import Blocks, rows_per_block
+from jzot._costs.dense_cost import DenseCost, evaluate
 from jzot._costs.interface import Cost, Entries, Pair
 from jzot._costs.pairwise_cost import PairwiseCost
 from jzot._costs.sparse_cost import LONGEST_PLAIN_SUM, Axis, SparseCost
@@ -115,15 +116,27 @@ class Tiling(NamedTuple):
             return self._replace(kept=(*(self.kept or ()), (compute, per_row)))
         return self._replace(kept=compute(self._whole(), per_row))
 
-    def holding(self, matrix: Any) -> "Tiling":
-        """With the entries of a matrix in the plan's form as what each tile has `kept`."""
+    def holding(self, matrix: Any, compute: Callable[[Tile, Array], Any]) -> "Tiling":
+        """With `compute(tile, entries)`, for those of a matrix in the plan's form, as what each tile has `kept`."""
         if not isinstance(self.cost, PairwiseCost):
-            return self._replace(kept=stored_values(matrix))
+            # XLA would otherwise store each dear step of the entries, to spare repeating it.
+            return self.keeping(compute, lax.optimization_barrier(stored_values(matrix)))
 
-        def compute(tile: Tile, sources: Any) -> Array:
-            return evaluate(matrix.entries._replace(sources=sources), tile.pair)
+        def of_block(tile: Tile, sources: Any) -> Any:
+            return compute(tile, evaluate(matrix.entries._replace(sources=sources), tile.pair))
 
-        return self._replace(cost=matrix.cost).keeping(compute, matrix.entries.sources)
+        return self._replace(cost=matrix.cost).keeping(of_block, matrix.entries.sources)
+
+    def fold_kept(self, visit: Visit, per_row: Any, largest: bool = False) -> tuple[Any, Any]:
+        """`fold`, for a visit that reads only what is `kept`. That of a dense cost comes in blocks, padded with zeros.
+
+        So a rare branch of a program does not set aside several arrays of the cost's size.
+        """
+        if not isinstance(self.cost, DenseCost):
+            return self.fold(visit, per_row, largest)
+        blocks = Blocks.of(self.cost.cost, max(1, rows_per_block(self.cost.cost.shape[1]) // 16))
+        step = jax.vmap(lambda inputs: visit(self._whole()._replace(kept=inputs[0]), inputs[1]))
+        return blocks.scan(step, blocks.split((self.kept, per_row)), largest)
 
     def fold(self, visit: Visit, per_row: Any = None, largest: bool = False) -> tuple[Any, Any]:
         """`term, outputs = visit(tile, per_row)` for each tile: the terms' sum or `largest`, and all rows' outputs."""

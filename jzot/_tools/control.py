@@ -19,13 +19,16 @@ _WORK_OF_A_WAIT, _MOST_STEPS = 2**23, 8
 
 @jax.custom_batching.custom_vmap
 def anywhere(flag: Array) -> Array:
-    """`flag`, or under `vmap` whether it is set for any member. Control flow on it is the same for all of them."""
+    """`flag`, or under `vmap` whether it is set for any member. Control flow on it is the same for all of them.
+
+    Of a number it is the largest, which a CPU finds sooner than it does any of many flags.
+    """
     return flag
 
 
 @anywhere.def_vmap
 def _in_any_member(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
-    return anywhere(flag.any(axis=0) if batched[0] else flag), False
+    return anywhere(flag.max(axis=0, initial=0) if batched[0] else flag), False
 
 
 @jax.custom_batching.custom_vmap

@@ -20,7 +20,10 @@ T = TypeVar("T")
 
 
 def sparing_zeros(function: Callable[..., T], *arguments: Any, member: Array) -> T:
-    """`function(*arguments)`. Under `vmap`, the scalar `member` must be batched if a member can fail by itself."""
+    """`function(*arguments)`. Under `vmap`, the scalar `member` must be batched if a member can fail by itself.
+
+    Every argument then gets a cotangent. So one that most often needs none, and is dear to differentiate, stays out.
+    """
     token = filled(lax.stop_gradient(member).astype(jnp.float32), 1)
     arguments, token = _entered(batched_like(arguments, token), token)
     return _left(function(*arguments), token)
@@ -61,7 +64,7 @@ def _left(results: T, token: Array) -> T:
 def _left_jvp(primals: tuple[Any, Array], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
     def telling(cotangents: tuple[Array, Array]) -> tuple[Array, Array]:
         cotangent, heard = cotangents
-        return cotangent, jnp.where(jnp.any(cotangent != 0), jnp.inf, heard)
+        return cotangent, jnp.where(abs(cotangent).sum() != 0, jnp.inf, heard)
 
     def told(change: Array) -> Array:
         """The token is 1. By the product with it, a second derivative too hears of the first one's cotangent."""

@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from jzot._inputs import arrays
 from jzot._inputs.arrays import ArrayLike
-from jzot._tools.control import once, with_value
+from jzot._tools.control import anywhere, once, with_value
 
 _MOST_TERMS = 4  # that XLA fuses into its loop over the pairs
 
@@ -68,9 +68,13 @@ def _between_vectors(x: Array, y: Array) -> Array:
     left, right = jnp.concatenate([-2 * x, x_to_origins, is_a]), jnp.concatenate([y, is_b, y_to_origins - b_to_origins])
     product = jnp.dot(left, right, precision=lax.Precision.HIGHEST)
     square, size = lax.stop_gradient((product, x_to_origins.min()))
-    least, same = 2 * jnp.finfo(square.dtype).eps ** 0.5 * size, _hash(points[0]) == _hash(points[1])
-    square = once((square < least) & ~same, functools.partial(_by_differences, *points), square)
-    return with_value(product, jnp.where(same & (square < least), 0, square))
+    least = 2 * jnp.finfo(square.dtype).eps ** 0.5 * size
+
+    def mended(square: Array) -> Array:
+        lost, same = square < least, _hash(points[0]) == _hash(points[1])
+        return once(lost & ~same, functools.partial(_by_differences, *points), jnp.where(lost, 0, square))
+
+    return with_value(product, once(anywhere(least - square) > 0, mended, square))
 
 
 def _by_differences(x: Array, y: Array, like: Array) -> Array:

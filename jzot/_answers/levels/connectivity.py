@@ -1,6 +1,5 @@
 """A quick proof that a plan has no weak links, which spares most problems the search for them."""
 
-import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ from jax import Array, lax
 from jzot._answers.levels.balancing import balanced
 from jzot._answers.levels.cuts import Accuracy, Cuts, Nodes
 from jzot._costs.forms import is_computed
-from jzot._costs.tiles import Tile, Tiling
+from jzot._costs.plans import as_kernel
 from jzot._multiscale.eligibility import is_large
 from jzot._multiscale.sample import Sample
 from jzot._problem import Problem
@@ -30,46 +29,37 @@ def may_have_weak_links(problem: Problem, solution: Solution) -> Array:
     astray = (abs(miss) > 3 * accuracy.weak * (1 + nodes.give)).any()
     m, wells = problem.shape[0], nodes.grounded | ((nodes.give > 0) & ~nodes.firm)
     if not (is_computed(problem) and is_large(*problem.shape)) or problem.totals:
-        return astray | ~_diffuses(
-            Tiling(setup.cost, None).holding(solution.plan), solution, wells[:m], wells[m:-1], accuracy.weak
-        )
+        return astray | ~_diffuses(solution, wells[:m], wells[m:-1], accuracy.weak)
     suspect = ~wells[:m].all() & ~wells[m:].all()
-    return when(suspect, lambda _: _weak_in_a_sample(setup, solution, nodes, accuracy), suspect)
+    return when(suspect, lambda _: _weak_in_a_sample(setup, solution, accuracy), suspect)
 
 
-def _diffuses(plan: Tiling, solution: Solution, source_wells: Array, target_wells: Array, weak: Array) -> Array:
+def _diffuses(solution: Solution, source_wells: Array, target_wells: Array, weak: Array) -> Array:
     """Whether a dye that the plan carries to and fro soon reaches every target.
 
     It comes from the wells, whose potentials are well tied to the ground, or else from the heaviest target.
     """
     sources, targets, tiny = solution.source_marginal, solution.target_marginal, jnp.finfo(weak.dtype).tiny
-    wells, most_sweeps = (
-        (source_wells.astype(weak.dtype), target_wells.astype(weak.dtype)),
-        3 + solution.iterations.astype(weak.dtype) / 4,
-    )
-    has_wells = (wells[0] * sources).sum() + (wells[1] * targets).sum() > 0
-    heaviest = jnp.where(jnp.arange(len(targets)) == targets.argmax(), targets.sum() / targets.max(), 0)
-    start = jnp.where(has_wells, wells[1], jnp.maximum(heaviest, wells[1]))
+    kernel, most_sweeps = as_kernel(solution.plan), 3 + solution.iterations.astype(weak.dtype) / 4
+    has_wells = sources.sum(where=source_wells) + targets.sum(where=target_wells) > 0
+    heaviest = (jnp.arange(len(targets)) == targets.argmax()) & ~has_wells
+    start = jnp.where(heaviest, targets.sum() / targets.max(), target_wells.astype(weak.dtype))
+
+    def mixed(amounts: Array, side: tuple[Array, Array]) -> Array:
+        return jnp.where(side[1], 1, amounts / side[0].clip(tiny))
 
     def is_dyed(state: tuple[Array, Array]) -> Array:
-        sweeps, dye = state
-        return dye.min() > 2 * weak * sweeps
+        return state[1].min() > 2 * weak * state[0]
 
     def sweep(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        sweeps, dye = state
+        amounts = kernel.sweep(state[1], mixed, (sources, source_wells), rough=True)[-1]
+        return state[0] + 1, mixed(amounts, (targets, target_wells))
 
-        def carry(tile: Tile, row: tuple[Array, Array]) -> tuple[Array, None]:
-            total, well = row
-            of_rows = jnp.maximum(tile.rows.rough_sum(tile.kept * tile.columns.spread(dye)) / total.clip(tiny), well)
-            return tile.columns.rough_sum(tile.kept * tile.rows.spread(of_rows)), None
-
-        return sweeps + 1, jnp.maximum(plan.fold(carry, (sources, wells[0]))[0] / targets.clip(tiny), wells[1])
-
-    first = varying_like((jnp.zeros_like(weak), start), (solution, wells))
+    first = varying_like((jnp.zeros_like(weak), start), solution)
     return is_dyed(lax.while_loop(lambda state: ~is_dyed(state) & (state[0] < most_sweeps), sweep, first))
 
 
-def _weak_in_a_sample(setup: Setup, solution: Solution, nodes: Nodes, accuracy: Accuracy) -> Array:
+def _weak_in_a_sample(setup: Setup, solution: Solution, accuracy: Accuracy) -> Array:
     """For large clouds, where the search over all pairs would take several times as long as the solve.
 
     Their plans are so local that any long cut carries a small share, so only far weaker ones count.
@@ -77,8 +67,7 @@ def _weak_in_a_sample(setup: Setup, solution: Solution, nodes: Nodes, accuracy: 
     f, g = solution.source_potential, solution.target_potential
     sample: Any = Sample.of(setup, jnp.where(g > -jnp.inf, g, 0), jnp.int32(0))
     logs = (f[sample.rows] + g[sample.columns] - sample.costs) / setup.epsilon + log(sample.weights)
-    cost = dataclasses.replace(sample.standing_in(setup).cost, capacity=None)
-    cuts = Cuts(Tiling(cost, None, logs), nodes, log(setup.unit), accuracy._replace(weak=accuracy.weak / 10), len(f))
+    cuts = Cuts.of(sample.standing_in(setup), None, logs, solution, accuracy._replace(weak=accuracy.weak / 10))
     found = balanced(cuts, 1)  # its steps go by the sample's noise, so only the sets count
-    blocks = found.blocks[:-1]
-    return (blocks != blocks[nodes.total[:-1].argmax()]).any(where=nodes.total[:-1] > 0)
+    blocks, totals = found.blocks[:-1], cuts.nodes.total[:-1]
+    return (blocks != blocks[totals.argmax()]).any(where=totals > 0)

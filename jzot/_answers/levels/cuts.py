@@ -5,7 +5,7 @@ drop out of that equation, so it has no cancellation however small the flows are
 to its sources' potentials and takes s off its targets'. That multiplies its outflow by exp(s), and divides its inflow.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jzot._costs.sparse_cost import Axis
-from jzot._costs.tiles import Tile, Tiling
+from jzot._costs.tiles import Tile, Tiling, in_layout
 from jzot._inputs.arrays import default_tolerance
 from jzot._solution import Solution
 from jzot._solver.dual.function import EACH_TOTAL
@@ -109,11 +109,26 @@ class Cut(NamedTuple):
 
 
 class Cuts(NamedTuple):
-    tiling: Tiling  # it keeps the log of the plan, and has the pairs' floors as its extras
+    tiling: Tiling  # it keeps each pair's log mass, whether that is free to move, and whether a limit holds it
     nodes: Nodes
-    log_unit: Array
     accuracy: Accuracy
     sources: int  # how many
+
+    @classmethod
+    def of(cls, setup: Setup, floor: Array | None, logs: Any, solution: Solution, accuracy: Accuracy) -> "Cuts":
+        """From the log of the plan, and the floors of its pairs."""
+
+        def kept(tile: Tile, logs: Array) -> tuple[Array, Array, Array | None]:
+            # A log beyond this has too few digits to balance. Its cost stands for a forbidden pair.
+            plays, held = logs > -0.01 / jnp.finfo(logs.dtype).eps, None
+            for limit, way in ((tile.extras, 1), (tile.pair.capacity, -1)):
+                if limit is not None:
+                    near = plays & (way * (logs - log(lax.stop_gradient(limit).astype(logs.dtype))) < accuracy.near)
+                    held = near if held is None else held | near
+            return logs - log(setup.unit), plays if held is None else plays & ~held, held
+
+        tiling = Tiling(setup.cost, floor if floor is None else in_layout(setup.cost, floor)).holding(logs, kept)
+        return cls(tiling, Nodes.of(setup, solution, accuracy), accuracy, len(solution.source_marginal))
 
     def measure(self, level: Array, labels: Array) -> Cut:
         """Only the `wish` has a derivative, and that is right where it is 0."""
@@ -161,7 +176,7 @@ class Cuts(NamedTuple):
             )
             return tile.columns.max(of_columns, -1), tile.rows.max(of_rows, -1)
 
-        found = self.tiling.fold(visit, self._rows(level, labels, enough, ranks), largest=True)
+        found = self.tiling.fold_kept(visit, self._rows(level, labels, enough, ranks), largest=True)
         best = jax.ops.segment_max(_joined(found, -1), labels, len(labels))
         return jnp.where(best < 0, -1, jnp.asarray(order)[best.clip(0)])
 
@@ -174,27 +189,25 @@ class Cuts(NamedTuple):
 
         def add(tile: Tile, row: tuple[Array, ...]) -> tuple[Array, Array]:
             logs, held = self._crossing(tile, level, labels, row)
-            of_columns, of_rows = (
-                jnp.stack([line.rough_sum(exp(logs - shift)), line.rough_sum(held.astype(logs.dtype))], axis=-1)
-                for line, shift in ((tile.columns, self._columns(tile, base)), (tile.rows, tile.rows.spread(row[2])))
-            )
-            return of_columns, of_rows
 
-        peak = _joined(self.tiling.fold(largest, self._rows(level, labels), largest=True), -jnp.inf)
+            def sums(line: Any, shift: Array) -> Array:
+                flows = line.rough_sum(exp(logs - shift))
+                return jnp.stack(
+                    [flows, 0 * flows if held is None else line.rough_sum(held.astype(logs.dtype))], axis=-1
+                )
+
+            return sums(tile.columns, self._columns(tile, base)), sums(tile.rows, tile.rows.spread(row[2]))
+
+        peak = _joined(self.tiling.fold_kept(largest, self._rows(level, labels), largest=True), -jnp.inf)
         base = _or_zero(peak)
-        sums, held = _joined(self.tiling.fold(add, self._rows(level, labels, base)), 0).T
+        sums, held = _joined(self.tiling.fold_kept(add, self._rows(level, labels, base)), 0).T
         return peak, sums, held
 
-    def _crossing(self, tile: Tile, level: Array, labels: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+    def _crossing(self, tile: Tile, level: Array, labels: Array, row: tuple[Array, ...]) -> tuple[Array, Any]:
         """The logs of the flows between different sets, but for the pairs that are held; and which those are."""
-        logs, held = tile.kept, jnp.array(False)
-        for limit, way in ((tile.extras, 1), (tile.pair.capacity, -1)):
-            if limit is not None:
-                held |= way * (logs - log(lax.stop_gradient(limit).astype(logs.dtype))) < self.accuracy.near
-        # A log that large has too few digits to balance. Its cost stands for a forbidden pair.
-        crosses = (tile.rows.spread(row[1]) != self._columns(tile, labels)) & (logs > -0.01 / jnp.finfo(logs.dtype).eps)
-        logs = logs - self.log_unit + (tile.rows.spread(row[0]) - self._columns(tile, level))
-        return jnp.where(crosses & ~held, logs, -jnp.inf), crosses & held
+        (logs, free, held), crosses = tile.kept, tile.rows.spread(row[1]) != self._columns(tile, labels)
+        logs = logs + (tile.rows.spread(row[0]) - self._columns(tile, level))
+        return jnp.where(crosses & free, logs, -jnp.inf), None if held is None else crosses & held
 
     def _surplus(self, level: Array, labels: Array, ways: Array) -> tuple[Array, Array, Array]:
         """What each set's sources ask for beyond its targets; the rounding of that; and how fast it falls."""

@@ -14,18 +14,16 @@ from jax import Array, lax
 
 from jzot._answers.levels.balancing import Levels, balanced, level_change
 from jzot._answers.levels.connectivity import may_have_weak_links
-from jzot._answers.levels.cuts import Accuracy, Cuts, Nodes
+from jzot._answers.levels.cuts import Accuracy, Cuts
 from jzot._answers.logarithm import log_matrix
 from jzot._answers.potentials import Potentials
 from jzot._costs import call_compiled, cost_of
-from jzot._costs.tiles import Tiling, in_layout
 from jzot._inputs.arrays import default_tolerance
 from jzot._problem import Problem, is_joint, moves_masses
 from jzot._solution import Solution, Status
 from jzot._solve import solution_shardings, solve, solve_unguarded
 from jzot._solver.dual.setup import Setup
 from jzot._tools.control import anywhere, choose, when
-from jzot._tools.precise import log
 from jzot._tools.pytrees import altered, concrete, moved, moving
 from jzot._tools.sharding import varying_like, with_automatic_axes
 from jzot._total import Total
@@ -143,11 +141,9 @@ def _levels(problem: Problem, solution: Solution, suspect: Array, lost: Array) -
 
 
 def _cuts(problem: Problem, potentials: Potentials, solution: Solution) -> Cuts:
-    setup, accuracy = Setup.of(problem), Accuracy.of(solution)
-    floor = jax.tree.map(lambda floor: in_layout(setup.cost, floor), problem.pair_floor)
-    tiling = Tiling(setup.cost, floor).holding(log_matrix(problem, potentials, solution))
-    moved = dataclasses.replace(solution, source_potential=potentials.source, target_potential=potentials.target)
-    return Cuts(tiling, Nodes.of(setup, moved, accuracy), log(setup.unit), accuracy, problem.shape[0])
+    logs = log_matrix(problem, potentials, solution)
+    solution = dataclasses.replace(solution, source_potential=potentials.source, target_potential=potentials.target)
+    return Cuts.of(Setup.of(problem), problem.pair_floor, logs, solution, Accuracy.of(solution))
 
 
 def _most_cycles(problem: Problem) -> int:
