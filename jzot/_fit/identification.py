@@ -55,6 +55,8 @@ class Effects(NamedTuple):
 
     def drowned(self, local: Linearisation) -> Numbers:
         """Which parameters have an effect that rounding spoils or hides, beside a large offset or far larger flows."""
+        if namespace(self) is np and not (local.hidden.any() or self.tangled.any()):  # as for most, at no cost
+            return np.full(len(self.unit), local.outcome.rounding > 1e-3)
         # Hidden flows may be all that links two parts of the plan. Then rounding decides how they share their misfit.
         doubtful = local.hidden.astype(bool) & (abs(local.fitted - local.observed) > 0.01 * local.observed)
         spoilt = namespace(self).where(doubtful, local.weights, 0) @ (local.jacobian @ self.basis) ** 2 > 0.25

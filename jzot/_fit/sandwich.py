@@ -30,12 +30,9 @@ class Sandwich(NamedTuple):
         Several ways are combined by inclusion and exclusion (Cameron, Gelbach and Miller, 2011).
         """
         scores, noise = (observed - fitted)[:, None] * influence, fitted[:, None] * influence**2
-
-        def too_few(groups: np.ndarray) -> np.ndarray:
-            return _lopsided(_sums_within(groups, noise)) | _confined(features[fitted > 0], groups[fitted > 0])
-
+        features, lone = features[fitted > 0], np.arange(np.count_nonzero(fitted > 0))
         if not ways:
-            return cls(scores.T @ scores, None, too_few(np.arange(len(noise))))
+            return cls(scores.T @ scores, None, _lopsided(noise) | _confined(features, lone))
         ways = [np.unique(groups, return_inverse=True)[1] for groups in ways]
         if (count := min(int(groups.max(initial=-1)) + 1 for groups in ways)) < 2:
             raise ValueError(f"clusters must put the allowed pairs in at least 2 groups, not {count}.")
@@ -44,7 +41,8 @@ class Sandwich(NamedTuple):
             for chosen in itertools.combinations(ways, size):
                 sums = _sums_within(functools.reduce(_intersection, chosen), scores)
                 covariance -= (-1) ** size * sums.T @ sums
-        blind = [covariance.diagonal() <= 0, *map(too_few, ways)]
+        blind = [covariance.diagonal() <= 0, *(_lopsided(_sums_within(groups, noise)) for groups in ways)]
+        blind += [_confined(features, groups[fitted > 0]) for groups in ways]
         return cls(covariance * count / (count - 1), count, np.any(blind, axis=0))
 
 
@@ -55,13 +53,14 @@ def _lopsided(noise: np.ndarray) -> np.ndarray:
 
 def _confined(features: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """Which parameters can move one group alone. The marginals spread its noise, which then need not be lopsided."""
-    design = np.column_stack([np.ones(len(groups)), features - features.mean(axis=0)])
-    basis, sizes, directions = np.linalg.svd(design / np.linalg.norm(design, axis=0).clip(1e-150), full_matrices=False)
-    basis, changes = basis[:, sizes > 1e-6], directions[sizes > 1e-6, 1:] / sizes[sizes > 1e-6, None]
-    confined = np.zeros(features.shape[1], bool)
-    for group in np.flatnonzero(np.bincount(groups, (basis**2).sum(axis=1)) > 0.99):
-        _, shares, combinations = np.linalg.svd(basis[groups == group], full_matrices=False)
-        confined |= (abs(combinations[shares > 1 - 1e-9] @ changes) > 1e-3).any(axis=0)
+    design = np.vstack([np.ones(len(groups)), features.T - features.T.mean(axis=1, keepdims=True)])
+    norms = np.sqrt((gram := design @ design.T).diagonal()).clip(1e-150)
+    squares, directions = np.linalg.eigh(gram / np.outer(norms, norms))
+    changes = (directions[:, squares > 1e-9] / np.sqrt(squares[squares > 1e-9])).T
+    basis, changes, confined = (changes / norms) @ design, changes[:, 1:], np.zeros(features.shape[1], bool)
+    for group in np.flatnonzero(np.bincount(groups, np.einsum("kp,kp->p", basis, basis)) > 0.99):
+        _, shares, combinations = np.linalg.svd(basis[:, groups == group].T, full_matrices=False)
+        confined |= (abs(combinations[shares > 1 - 1e-6] @ changes) > 1e-3).any(axis=0)
     return confined
 
 
