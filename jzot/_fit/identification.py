@@ -29,7 +29,7 @@ class Effects(NamedTuple):
     def of(cls, local: Linearisation, least: float) -> "Effects":
         xp = namespace(local)
         unit = 1 / xp.where(local.gross > 0, local.gross, 1)
-        sizes, directions = spectrum(xp.sqrt(local.weights)[:, None] * local.jacobian * unit[None])
+        sizes, directions = spectrum(triangle(xp.sqrt(local.weights)[:, None] * local.jacobian) * unit[None])
         return cls(unit, directions, sizes, xp.asarray(least, sizes.dtype))
 
     @property

@@ -54,10 +54,11 @@ def _lopsided(noise: np.ndarray) -> np.ndarray:
 def _confined(features: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """Which parameters can move one group alone. The marginals spread its noise, which then need not be lopsided."""
     design = np.vstack([np.ones(len(groups)), features.T - features.T.mean(axis=1, keepdims=True)])
-    norms = np.sqrt((gram := design @ design.T).diagonal()).clip(1e-150)
+    norms = np.sqrt((gram := np.einsum("kp,lp->kl", design, design)).diagonal()).clip(1e-150)
     squares, directions = np.linalg.eigh(gram / np.outer(norms, norms))
     changes = (directions[:, squares > 1e-9] / np.sqrt(squares[squares > 1e-9])).T
-    basis, changes, confined = (changes / norms) @ design, changes[:, 1:], np.zeros(features.shape[1], bool)
+    basis = np.einsum("lk,kp->lp", changes / norms, design)  # not `@`, whose idle threads slow the next solve
+    changes, confined = changes[:, 1:], np.zeros(features.shape[1], bool)
     for group in np.flatnonzero(np.bincount(groups, np.einsum("kp,kp->p", basis, basis)) > 0.99):
         _, shares, combinations = np.linalg.svd(basis[:, groups == group].T, full_matrices=False)
         confined |= (abs(combinations[shares > 1 - 1e-6] @ changes) > 1e-3).any(axis=0)

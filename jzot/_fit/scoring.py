@@ -47,7 +47,8 @@ class _Estimate(NamedTuple):
         xp, least = namespace(local), resolution(local.loss.dtype)
         # NumPy's factorisations would raise on a NaN.
         finite, names = local.finite, ("fitted", "observed", "jacobian", "gross", "spread")
-        local = local._replace(**{name: xp.where(finite, getattr(local, name), 0) for name in names})
+        if xp is not np or not finite:
+            local = local._replace(**{name: xp.where(finite, getattr(local, name), 0) for name in names})
         effects = Effects.of(local, least)
         gradient = (local.fitted - local.observed) @ local.jacobian
         information = triangle(xp.sqrt(local.fitted)[:, None] * local.jacobian)
@@ -55,7 +56,7 @@ class _Estimate(NamedTuple):
         sizes = xp.where(sizes > least, sizes / effects.unit, 0)
         slopes = gradient @ effects.basis
         # The slope per unit of mass overlooks what small flows decide, so each pair's way to the optimum counts too.
-        ahead = xp.where(local.weights > 0, local.jacobian @ (effects.basis @ -slopes), 0)
+        ahead = xp.where(local.weights > 0, xp.einsum("pk,k->p", local.jacobian, effects.basis @ -slopes), 0)
         miss = xp.where(local.observed > 0, abs(ahead), ahead).max()
         residual = xp.where(finite, xp.maximum(xp.linalg.norm(slopes), miss / 100), np.nan)
         falling = (ahead.min() < -0.5) & (miss < 1e-3)
