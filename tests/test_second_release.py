@@ -1,20 +1,17 @@
 """What the second release pickled, under two versions of JAX, still opens and works."""
 
-import functools
-import pathlib
 import pickle
 import warnings
 
-import jax
 import numpy as np
 import pytest
 from released import cost_functions as functions
 from released.cost_functions import SOURCE, TARGET, WEIGHTS, X, Y
+from released.opening import each_part
 from support import BASE_PLAN, close, dense
 
 import jzot
 
-VERSION = "_".join(jax.__version__.split(".")[:2])
 SQUARES = ((X[:, None] - Y[None]) ** 2).sum(-1)
 STRETCHED = (((X[:, None] - Y[None]) @ WEIGHTS) ** 2).sum(-1) / 2
 GAPS = X[:, None] - Y[None]
@@ -28,27 +25,12 @@ COSTS = {
     **dict.fromkeys(["space", "capped"], SQUARES),
     **dict.fromkeys(["closure", "partial", "relaxed", "c-update", "unconverged"], STRETCHED),
 }
+saved = each_part("second")
 
 
-@functools.cache
-def pickles(version):
-    return pickle.loads((pathlib.Path(__file__).parent / "released" / f"second_jax_{version}.pickle").read_bytes())
-
-
-@pytest.fixture(
-    params=[
-        pytest.param((version, dtype), marks=() if (version, dtype) == ("0_10", "float32") else pytest.mark.slow)
-        for version in ("0_10", "0_12")
-        for dtype in ("float32", "float64")
-    ],
-    ids="-".join,
-)
-def load(request):
-    version, dtype = request.param
-    if version > VERSION:
-        pytest.skip("JAX does not promise to read what its later versions wrote")
-    with jax.enable_x64(dtype == "float64"):
-        yield lambda name: pickle.loads(pickles(version)[dtype][name])
+@pytest.fixture
+def load(saved):
+    return lambda name: pickle.loads(saved[name])
 
 
 def plan_at_potentials(solution, name):

@@ -1,39 +1,16 @@
 """What the third release pickled, under two versions of JAX, still opens and works."""
 
-import functools
-import pathlib
 import pickle
 
-import jax
 import numpy as np
 import pytest
+from released.opening import each_part
 from support import close, dense
 
 import jzot
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-VERSION = "_".join(jax.__version__.split(".")[:2])
-
-
-@functools.cache
-def pickles(version):
-    return pickle.loads((pathlib.Path(__file__).parent / "released" / f"third_jax_{version}.pickle").read_bytes())
-
-
-@pytest.fixture(
-    params=[
-        pytest.param((version, dtype), marks=() if (version, dtype) == ("0_10", "float32") else pytest.mark.slow)
-        for version in ("0_10", "0_12")
-        for dtype in ("float32", "float64")
-    ],
-    ids="-".join,
-)
-def saved(request):
-    version, dtype = request.param
-    if version > VERSION:
-        pytest.skip("JAX does not promise to read what its later versions wrote")
-    with jax.enable_x64(dtype == "float64"):
-        yield pickles(version)[dtype]
+saved = each_part("third")
 
 
 @pytest.fixture

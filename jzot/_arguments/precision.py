@@ -31,9 +31,8 @@ def rounding_of(cost: Numbers | Sparse | Pairwise, dtype: np.dtype, epsilon: Num
     reach = 2 * _MOST_ROUNDING / float(np.finfo(dtype).eps)
     if is_traced(given) or arrays.is_scattered(given):
         losses, wide = _lost(given, dtype), jnp.abs(given.astype(dtype)) > reach
-        return (jnp.max(losses, where=wide, initial=-np.inf) - jnp.min(losses, where=wide, initial=np.inf)).astype(
-            dtype
-        )
+        most, least = jnp.max(losses, where=wide, initial=-np.inf), jnp.min(losses, where=wide, initial=np.inf)
+        return (most - least).astype(dtype)
     given = arrays.on_host(given)
     with np.errstate(all="ignore"):
         low, high = (float(extreme.reduce(given, None)) for extreme in (np.fmin, np.fmax))

@@ -73,9 +73,8 @@ def _descend(task: Task, report: Callable[..., None], optimizer: optax.GradientT
         return likelihood.loss(make_problem(jax.tree.map(jnp.multiply, scaled, scales)), potential)
 
     def residual(state: _OptimizerState) -> Array:
-        return (
-            jnp.abs(model.layout.flatten(jax.tree.map(jnp.divide, state.gradient, scales)) * unit).max().astype(dtype)
-        )
+        slopes = model.layout.flatten(jax.tree.map(jnp.divide, state.gradient, scales))
+        return jnp.abs(slopes * unit).max().astype(dtype)
 
     def move(state: _OptimizerState) -> _OptimizerState:
         # Optax's own arithmetic mixes dtypes.

@@ -69,10 +69,8 @@ class Nodes(NamedTuple):
 def _side(setup: Setup, side: Marginal, sign: int, potential: Array, total: Array, accuracy: Accuracy) -> Nodes:
     total, exact = lax.stop_gradient(total / setup.unit), side.least >= side.most
     present = side.open & (total > 0)
-    potential, firm = (
-        jnp.where(jnp.isfinite(potential), potential, 0) / setup.epsilon,
-        side.finite_gamma * accuracy.weak > 1,
-    )
+    potential = jnp.where(jnp.isfinite(potential), potential, 0) / setup.epsilon
+    firm = side.finite_gamma * accuracy.weak > 1
     wanted, fixed = side.unlimited(potential, log(jnp.where(present, total, 1))), exact
     mass, highest = jnp.where(exact, side.least, side.mass), jnp.full_like(total, jnp.inf)
     lowest = -highest
@@ -92,9 +90,8 @@ def _side(setup: Setup, side: Marginal, sign: int, potential: Array, total: Arra
     faint = side.open & ~fixed & (potential != 0) & (total < jnp.finfo(total.dtype).tiny ** 0.45)
     grounded = ~present | faint | (side.free & ~fixed)
     give, mass = jnp.where(grounded | fixed, 0, side.inverse_gamma).astype(total.dtype), jnp.where(grounded, 0, mass)
-    return Nodes(
-        jnp.full_like(total, sign), total, mass, give, potential, lowest, highest, grounded, firm & ~grounded, faint
-    )
+    signs = jnp.full_like(total, sign)
+    return Nodes(signs, total, mass, give, potential, lowest, highest, grounded, firm & ~grounded, faint)
 
 
 class Cut(NamedTuple):
@@ -192,9 +189,8 @@ class Cuts(NamedTuple):
 
             def sums(line: Any, shift: Array) -> Array:
                 flows = line.rough_sum(exp(logs - shift))
-                return jnp.stack(
-                    [flows, 0 * flows if held is None else line.rough_sum(held.astype(logs.dtype))], axis=-1
-                )
+                count = 0 * flows if held is None else line.rough_sum(held.astype(logs.dtype))
+                return jnp.stack([flows, count], axis=-1)
 
             return sums(tile.columns, self._columns(tile, base)), sums(tile.rows, tile.rows.spread(row[2]))
 

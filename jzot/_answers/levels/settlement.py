@@ -109,13 +109,10 @@ def _polished(problem: Problem, solution: Solution, binds: Array) -> tuple[Solut
                 lost |= (jnp.isnan(slopes.total_potentials[index]) & binding[index]).any()
                 change = jnp.where(binding[index], new.total_potentials[index] - solution.total_potentials[index], 0)
                 weight = 1 if total.weights is None else jnp.nanmax(abs(jnp.asarray(total.weights, change.dtype)))
-                moves |= (
-                    abs(change).max(initial=0) * weight
-                    > problem.epsilon.astype(change.dtype) * Accuracy.of(solution).weak
-                )
+                moves |= abs(change).max(initial=0) * weight > problem.epsilon.astype(change.dtype) * weak
             return choose(moves & new.converged, new, solution), lost
 
-        binding = _binding(problem, solution)
+        binding, weak = _binding(problem, solution), Accuracy.of(solution).weak
         return when(binds, polish, (solution, jnp.array(False)))
 
     def shardings(by_rows: Any, replicated: Any) -> tuple[Solution, Any]:
@@ -135,9 +132,8 @@ def _levels(problem: Problem, solution: Solution, suspect: Array, lost: Array) -
         blocks = jnp.where(lost, 1 + jnp.arange(size, dtype=jnp.int32), found.blocks)
         return found._replace(blocks=blocks, weak=found.weak | lost, open=found.open | lost)
 
-    return with_automatic_axes(compute, problem.cost, lambda _, replicated: replicated)(
-        problem, solution, suspect, lost
-    )
+    sharded = with_automatic_axes(compute, problem.cost, lambda _, replicated: replicated)
+    return sharded(problem, solution, suspect, lost)
 
 
 def _cuts(problem: Problem, potentials: Potentials, solution: Solution) -> Cuts:
