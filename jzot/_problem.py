@@ -188,6 +188,8 @@ def _fill(problem: Problem, given: dict[str, Any], changed: Collection[str], ear
         as_given |= {"totals": totals} if membership.follows_the_pairs(totals, cost) else {}
     fields["allowed"] = others.get("allowed")
     check_shapes(problem)
+    for total in problem.totals or ():
+        membership.check_digits(total, dtype)
     if (allowed := others.get("allowed")) is not None:
         fields["allowed"] = arrays.mask("allowed", allowed, labels.pair_subscript(problem, allowed.shape))
         if jnp.issubdtype(allowed.dtype, jnp.floating) and concrete(allowed) is None:

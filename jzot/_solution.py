@@ -33,7 +33,9 @@ class Operator:
         return (self.T @ np.transpose(other)).T
 
     def __array__(self, *_: Any, **__: Any) -> NoReturn:
-        raise TypeError(f"A {type(self).__name__} is not an array. Call its .todense(), or multiply by it with @.")
+        raise TypeError(
+            f"A {type(self).__name__} is not an array. Call its .todense(), or multiply it and an array with @."
+        )
 
     __mul__ = __rmul__ = __array__
 

@@ -13,13 +13,14 @@ from jax import Array, lax
 
 from jzot._arguments.labels import align_side
 from jzot._arguments.membership import in_group_order
-from jzot._arguments.precision import ROUNDED, rests_on_rounding
+from jzot._arguments.precision import ROUNDED
 from jzot._costs import call_compiled, without_closure
 from jzot._costs.forms import is_computed, plan_shardings
 from jzot._derivatives.assemble import RULES, assemble, with_prices_of_zeros
 from jzot._derivatives.implicit import Footing
 from jzot._derivatives.weak_links import Guards
 from jzot._faults.checks import check_feasible_masses, check_values
+from jzot._faults.rounded_costs import rests_on_rounding
 from jzot._inputs import arrays
 from jzot._inputs.arrays import ArrayLike, ScalarLike
 from jzot._multiscale import by_samples, may_gain
@@ -261,7 +262,7 @@ def _speak_up(problem: Problem, init: Array | None, solution: Solution, status: 
         problem, init = lax.stop_gradient((problem, init))
         check_values(problem, init)
         check_feasible_masses(problem)
-    if problem._rounding is not None and rests_on_rounding(*lax.stop_gradient((problem, solution.plan))):
+    if problem._rounding is not None and call_compiled(rests_on_rounding, *lax.stop_gradient((problem, solution.plan))):
         raise ValueError(ROUNDED.format(problem.dtype))
     small_total = ", but a small total misses its own bound" if residual <= tol else ""
     advice = status.message

@@ -66,7 +66,7 @@ class Total:
         # What comes from the host stays concrete under `jit`, so that it can be checked and aligned.
         with jax.ensure_compile_time_eval():
             read = read_groups(groups, {name: bound for name, bound in given if bound is not None}, count is not None)
-            weights, weights_axes = read_weights(weights)
+            weights, weights_axes = read_weights(weights, read)
             bounds = {name: arrays.floats(bound, arrays.working_dtype()) for name, bound in read.bounds.items()}
         labels = {"groups": read.axes, "weights": weights_axes, "names": read.names}
         vars(self).update(

@@ -1,5 +1,6 @@
 """The groups and weights of totals: read, aligned and laid out like a problem's cost, and checked for their shapes."""
 
+import functools
 import sys
 from collections.abc import Iterator
 from typing import Any, NamedTuple, TypeAlias
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jzot._arguments import per_pair
+from jzot._arguments.precision import held_weights
 from jzot._inputs import arrays
 from jzot._inputs.alignment import Alignment
 from jzot._inputs.naming import WIDE_GAP, numbered
@@ -48,13 +50,17 @@ def read_groups(groups: Any, bounds: dict[str, Any], has_count: bool) -> ReadGro
     return ReadGroups(groups, bounds, names, count, _axes(table))
 
 
-def read_weights(weights: Any) -> tuple[Any, Table | None]:
+def read_weights(weights: Any, read: ReadGroups) -> tuple[Any, Table | None]:
     """With their axes, if they are a table."""
-    if weights is None or per_pair.is_sparse(weights):
-        return None if weights is None else per_pair.read_weights("weights", weights), None
+    if weights is None:
+        return None, None
+    dtype = arrays.working_dtype()
+    held = functools.partial(held_weights, bounds=list(read.bounds.values()), count=read.count, dtype=dtype)
+    if per_pair.is_sparse(weights):
+        matrix: Any = per_pair.read_weights("weights", weights)
+        return altered(matrix, values=arrays.floats(held(exact_values(matrix)), dtype)), None
     table = Table.of("weights", weights)
-    values = arrays.numbers("weights", table.values if table else weights)
-    return arrays.floats(values, arrays.working_dtype()), _axes(table)
+    return arrays.floats(held(arrays.numbers("weights", table.values if table else weights)), dtype), _axes(table)
 
 
 def _listed_groups(matrix: Sparse) -> arrays.Numbers:
@@ -125,6 +131,13 @@ def laid_out(totals: tuple[AnyTotal, ...], cost: Any) -> Iterator[AnyTotal]:
                 changes[name] = _on_device(per_pair.at_entries(f"totals[{index}].{name}", value, cost, absent))
         labels = {name: known for name, known in _labels(total).items() if name not in changes}
         yield altered(total, **changes, **{LABELS: labels}) if changes else total
+
+
+def check_digits(total: AnyTotal, dtype: np.dtype) -> None:
+    """For a total in float64, of a problem in float32."""
+    if total.weights is not None and total.weights.dtype.itemsize > dtype.itemsize and not is_traced(total.weights):
+        bounds = [bound for kind in BOUNDS if (bound := getattr(total, kind)) is not None]
+        held_weights(arrays.on_host(total.weights), bounds, total.count, dtype)
 
 
 def check_total(name: str, total: AnyTotal, cost: Any) -> None:

@@ -1,7 +1,7 @@
-"""Costs that the problem's dtype cannot hold, such as 2**30 + 7 in float32.
+"""Costs and weights that the problem's dtype cannot hold, such as 2**30 + 7 in float32.
 
-Rounding does no harm if it is small beside epsilon, or the same on all large costs, or on pairs that the plan leaves
-empty. A problem keeps one number for it, and only its solution tells the last.
+The rounding of a cost does no harm if it is small beside epsilon, or the same on all large costs, or on pairs that the
+plan leaves empty. A problem keeps one number for it, and only its solution tells the last.
 """
 
 from typing import Any
@@ -14,6 +14,7 @@ from jzot._inputs import arrays
 from jzot._inputs.arrays import Numbers
 from jzot._pairwise import Pairwise
 from jzot._sparse import Sparse, exact_values
+from jzot._tools.control import nan_if
 from jzot._tools.pytrees import is_traced
 
 _MOST_ROUNDING = 0.1  # of a cost, over epsilon
@@ -47,14 +48,47 @@ def rounding_of(cost: Numbers | Sparse | Pairwise, dtype: np.dtype, epsilon: Num
 
 def is_too_coarse(problem: Any, costs: Array) -> Array:
     """Which of these costs of a problem that has a `_rounding` have lost what its epsilon would tell apart."""
-    error = jnp.minimum(abs(costs) * jnp.finfo(costs.dtype).eps / 2, problem._rounding.astype(costs.dtype))
-    return error > _MOST_ROUNDING * problem.epsilon.astype(costs.dtype)
+    return error_of(problem, costs) > _MOST_ROUNDING * problem.epsilon.astype(costs.dtype)
 
 
-def rests_on_rounding(problem: Any, plan: Any) -> Array:
-    """Whether such costs carry over a thousandth of the plan."""
-    costs, masses = (each.values if isinstance(each, Sparse) else each for each in (problem.cost, plan))
-    return masses.sum(where=is_too_coarse(problem, costs.astype(masses.dtype))) > masses.sum() / 1000
+def error_of(problem: Any, costs: Any) -> Any:
+    """At most. A `_rounding` of `inf` stands for integers that were not seen, of which the small ones are exact."""
+    most = abs(costs) * (np.finfo(costs.dtype).eps / 2)
+    return most.clip(max=problem._rounding.astype(costs.dtype)) * ((problem._rounding < np.inf) | (most > 1))
+
+
+def held_weights(weights: Numbers, bounds: list[Numbers], count: int | None, dtype: np.dtype) -> Numbers:
+    """A total's weights, unless an offset leaves this dtype too few digits for their differences, as with timestamps.
+
+    That is an error, or NaN if they are traced.
+    """
+    if weights.size < 2 or not arrays.is_finer(weights, dtype):
+        return weights
+    if is_traced(weights):
+        spread, lost = jnp.ptp(rounded := weights.astype(dtype)), jnp.abs(_lost(weights, dtype)).max()
+        return rounded * nan_if((spread < 100 * lost) & (weights.max() > weights.min()), dtype)
+    given = arrays.on_host(weights)
+    if (given := given[np.isfinite(given) & (given != 0)]).size and _are_blurred(given, bounds, count, dtype):
+        raise ValueError(
+            f"The weights of a Total are about {given[0]:.3g}, so {dtype} would blur their differences. Subtract a "
+            "common offset from them, and from each bound that offset times its group's mass. Or use a wider dtype."
+        )
+    return weights
+
+
+def _are_blurred(weights: np.ndarray, bounds: list[Numbers], count: int | None, dtype: np.dtype) -> bool:
+    """Whether their rounding, or that of the bounds, is over a hundredth of their differences."""
+    spread, size = weights.max().item() - weights.min().item(), abs(float(weights[0]))
+    if not 0 < 4 * spread < size:
+        return False
+    lost = np.abs(_lost(weights, dtype)).max()
+    if (weights != np.floor(weights)).any():
+        return bool(1e-8 * size < spread < 100 * lost)  # any closer, and they are meant to be equal
+    limits = np.hstack([0.0, *(arrays.on_host(bound) for bound in bounds if not is_traced(bound))])
+    limits = limits[(limits != 0) & (abs(limits) < np.finfo(dtype).max)]
+    # One of several groups may hold only neighbours.
+    step = np.median(np.diff(np.unique(weights))) if lost and count != 1 else spread
+    return bool(step < 100 * lost or spread < 100 * size * np.abs(_lost(limits, dtype) / limits).max(initial=0))
 
 
 def _lost(given: Any, dtype: np.dtype) -> Numbers:

@@ -5,8 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from jzot._costs.pairwise_cost import PairwiseCost
+from jzot._inputs.arrays import is_finer
 from jzot._pairwise import Pairwise
 from jzot._problem import Problem
 from jzot._tools.pytrees import altered
@@ -19,7 +21,9 @@ def without_closure(problem: Problem, *options: Any) -> Problem:
         return problem
     # The rest of the problem, and the solve's options, will decide which points are padding and which are sampled.
     x, y = varying_like((cost.x, cost.y), (altered(problem, cost=(cost.x, cost.y)), options))
-    return altered(problem, cost=PairwiseCost.of(altered(cost, x=x, y=y), problem.pair_capacity, problem.dtype))
+    traced = PairwiseCost.of(altered(cost, x=x, y=y), problem.pair_capacity, problem.dtype)
+    unseen = np.asarray(np.inf, problem.dtype) if is_finer(traced.program.result, problem.dtype) else None
+    return altered(problem, cost=traced, _rounding=unseen)
 
 
 def call_compiled(function: Callable[..., Any], problem: Problem, *arguments: Any, **static: Any) -> Any:

@@ -6,8 +6,9 @@ from typing import Any
 from jax import Array
 from jax.tree_util import Partial
 
-from jzot._costs import Entries, Pair, call_compiled, cost_of
+from jzot._costs import Entries, Pair, call_compiled, cost_of, without_closure
 from jzot._problem import Problem
+from jzot._tools.pytrees import altered
 from jzot._tools.sharding import with_automatic_axes
 
 # 64 MB in float32. A solve and its gradient hold a few such arrays.
@@ -18,7 +19,8 @@ def stored_if_small(problem: Problem) -> Problem:
     """For a pairwise cost. A sweep over a stored kernel is several times quicker, since it takes no `exp`."""
     if math.prod(problem.shape) > MOST_PAIRS:
         return problem
-    return problem.replace(cost=call_compiled(_store, problem))
+    traced = without_closure(problem)
+    return altered(problem.replace(cost=call_compiled(_store, traced)), _rounding=traced._rounding)
 
 
 def _store(problem: Problem) -> Array:

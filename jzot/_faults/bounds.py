@@ -39,7 +39,7 @@ def check_totals(problem: Problem, init: Any = None) -> None:
             value = np.broadcast_to(getattr(total, kind), bad.shape)[first]
             found = f"it is {value!s}" + (f" for group {group_name(total, first[0])}" if first else " for every group")
             if kind == "groups":
-                found = f"it has the group {value}"
+                found = f"it has the group {value}. If that is an id, give the bounds as a dict"
             raise ValueError(f"totals[{index}].{kind} {rule}, but {found}. {how_many(bad.sum())}")
     for index, potentials in enumerate(init or ()):
         refuse(f"init[1][{index}]", potentials, np.isnan(on_host(potentials)), "must not be NaN")

@@ -1,6 +1,7 @@
 """A cost that the dtype cannot hold is refused if the plan rests on it, and only then."""
 
 import contextlib
+import operator
 import warnings
 
 import jax
@@ -12,7 +13,7 @@ import scipy.optimize
 import scipy.sparse
 from support import by_anderson, inf
 
-from jzot import Problem, Sparse, Status, Total, extend, solve
+from jzot import Pairwise, Problem, Sparse, Status, Total, assign, extend, solve
 
 pytestmark = [pytest.mark.usefixtures("float32"), pytest.mark.filterwarnings("error")]
 
@@ -141,3 +142,73 @@ def test_the_optimum_or_stalled():
     assert solutions.plan[0].argmax(axis=1).tolist() == scipy.optimize.linear_sum_assignment(cost)[1].tolist()
     with refused():
         extend(matching(cost), jax.tree.map(lambda leaf: leaf[0], solutions), LARGE[:1])
+
+
+def test_integers_from_a_pairwise_function():
+    def computed(cost, **options):
+        return matching(Pairwise(operator.getitem, cost, np.arange(8)), **options)
+
+    with refused():
+        solve(computed(LARGE))
+    assert jax.jit(by_anderson)(computed(LARGE)).status == Status.STALLED
+    cost = SMALL + BIG_M * BARRED
+    plan = solve(computed(cost)).plan.todense()
+    assert plan.argmax(axis=1).tolist() == scipy.optimize.linear_sum_assignment(cost)[1].tolist()
+    solve(computed(SMALL + 2**23, gamma=0, epsilon=0.5))  # which float32 holds
+
+
+@pytest.mark.parametrize("form", [np.asarray, lambda cost: Pairwise(operator.getitem, cost, np.arange(8))])
+def test_assign_needs_the_differences_at_any_epsilon(form):
+    problem = matching(form(LARGE), epsilon=1e4)
+    with pytest.raises(ValueError, match="blurs the differences of the costs"):
+        assign(problem, solve(problem))
+    problem = matching(form(cost := SMALL + BIG_M * BARRED), epsilon=1)
+    best = scipy.optimize.linear_sum_assignment(cost)
+    assert (assign(problem, solve(problem)) * cost).sum() == cost[best].sum()
+
+
+NOW, STEPS = 1_800_000_000, np.arange(8)
+
+
+@pytest.mark.parametrize(
+    ("groups", "weights", "capacity"),
+    [
+        (0, NOW + 5 * STEPS, 8 * NOW),
+        (0, NOW + 0.25 + 5 * STEPS, 8 * NOW),
+        (0, -NOW - 5 * STEPS, -8 * NOW),
+        (0, listed(NOW + 5 * COLUMNS), 8 * NOW),
+        (0, 10**7 + STEPS, 8 * 10**7 + 3),  # only the bound is rounded
+        (STEPS // 2, NOW + 60 * STEPS + 10**6 * (STEPS // 2), NOW),  # each group is narrow
+    ],
+)
+def test_weights_whose_differences_are_lost_are_refused(groups, weights, capacity):
+    with pytest.raises(ValueError, match="float32 would blur their differences"):
+        Total(groups, weights=weights, capacity=capacity)
+
+
+def test_such_weights_in_float64_and_as_traced_integers():
+    def problem(cost, weights):
+        return matching(cost, gamma=0, totals=[Total(0, weights=weights, capacity=8.0 * (NOW + 10))])
+
+    assert jax.jit(lambda weights: solve(problem(SMALL, weights)))(NOW + 5 * STEPS).status == Status.INVALID_INPUT
+    with jax.enable_x64(True):
+        assert abs(solve(problem(0.0 * SMALL, NOW + 5 * STEPS)).target_marginal @ STEPS / 8 - 2) < 1e-4
+        with pytest.raises(ValueError, match="float32 would blur"):
+            problem(np.float32(SMALL), NOW + 5 * STEPS)
+
+
+@pytest.mark.parametrize(
+    ("groups", "weights"),
+    [
+        (0, NOW + 900 * np.arange(1000)),
+        (STEPS, NOW + 86_400 * STEPS),
+        (STEPS, 2020 + STEPS),
+        (STEPS, np.full(8, NOW + 1)),
+        (STEPS, 0.3 + 1e-12 * STEPS),
+        (STEPS, 123_456_789 * (1 + STEPS) // 8),
+        (STEPS, [inf, np.nan, 0, 0, 0, 0, 0, 0]),
+    ],
+)
+def test_weights_that_keep_their_differences_are_taken(groups, weights):
+    total = Total(groups, weights=weights, capacity=1e9 + 0.1)
+    np.testing.assert_array_equal(total.weights, np.float32(weights))

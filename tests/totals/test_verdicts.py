@@ -54,7 +54,7 @@ def test_an_offset_that_cannot_come_off_is_met_or_not_converged():
     limits = {"source_gamma": 0, "source_floor": 1, "source_capacity": 1}
     close(solve(with_mean(1e5, **limits)).target_marginal @ LEVELS, 10, 1e-3)
     with jax.enable_x64(False):
-        for problem in (with_mean(1e5, **limits), with_mean(1e7, **limits | {"source_gamma": inf})):
+        for problem in (with_mean(1e5, **limits), with_mean(8e6, **limits | {"source_gamma": inf})):
             with pytest.warns(ConvergenceWarning):
                 solve(problem, max_iter=3000)
 

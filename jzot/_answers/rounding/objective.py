@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import xlogy
 
 from jzot._answers.rounding.circulation import Circulation
+from jzot._arguments.precision import error_of
 from jzot._costs.listing import Listing
 from jzot._inputs.arrays import on_host
 from jzot._inputs.sides import ARGUMENTS
@@ -16,6 +17,10 @@ from jzot._problem import Problem
 def pair_costs(problem: Problem, pairs: Listing, plan: np.ndarray, potentials: tuple | None) -> np.ndarray:
     """With the prior in them. With `potentials`, they are those that give this plan, and so hold a quadratic term."""
     costs, epsilon = np.zeros(plan.shape), float(problem.epsilon)
+    if problem._rounding is not None:
+        used = pairs.cost[pairs.allowed & (plan > 0)].astype(plan.dtype)
+        if used.size and error_of(problem, used).max() > np.ptp(used) / 10:
+            raise ValueError(f"{plan.dtype} blurs the differences of the costs. Subtract their offset, or use float64.")
     if potentials is None:
         prior = 1 if pairs.prior is None else pairs.pick(pairs.prior).astype(float)
         costs[pairs.allowed] = pairs.pick(pairs.cost).astype(float) - epsilon * np.log(prior)

@@ -89,6 +89,11 @@ class Program:
         return jax.core.eval_jaxpr(jaxpr, [], *jax.tree.leaves((constants, x, y)))[0]
 
     @property
+    def result(self) -> Any:
+        """The type of a cost."""
+        return self.jaxpr and self.jaxpr.outvars[0].aval
+
+    @property
     def is_collective(self) -> bool:
         """Whether it uses a named axis of `vmap`, `pmap` or `shard_map`."""
         return self.jaxpr is not None and has_effect(self.jaxpr, "NamedAxisEffect")
