@@ -148,9 +148,8 @@ def _results(end: Linearised, tol: Array, problem: Problem, quadratic: tuple[Any
     solution, (costs, weight) = stationary(problem, quadratic, end, tol)[0], quadratic
     plan, term = stored_values(solution.plan), Distortion.of(problem, costs, jnp.ones_like(tol))
     constant, (of_sources, of_targets) = term.constant((problem.source, problem.target))
-    level = jnp.where(
-        term.exact[0], inner(ratio(problem.target, problem.target.sum()).astype(tol.dtype), of_targets), 0
-    )
+    shares = ratio(problem.target, problem.target.sum()).astype(tol.dtype)
+    level = jnp.where(term.exact[0], inner(shares, of_targets), 0)
     fixed = lax.stop_gradient(term)
     gradient = with_value(term.differentiable_gradient(plan), fixed.gradient(lax.stop_gradient(plan)))
     distortion = inner(plan, gradient) / 2 + constant

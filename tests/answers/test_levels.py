@@ -107,7 +107,7 @@ def test_every_cut_of_nested_blocks_balances(epsilon):
         {"gamma": 1e5},
         {"gamma": [1, inf, inf, 0.1, inf, 1e5, inf, inf]},
         {"source": np.ones(M), "gamma": 0, "capacity": 1},
-        {"source": np.full(M, 2.0), "gamma": 1, "capacity": 2, "floor": 1},
+        {"source": np.full(M, 2.0), "gamma": 1, "capacity": 2, "floor": 0.75},
     ],
     ids=["exact", "firm", "mixed", "capacities", "floors"],
 )

@@ -104,5 +104,5 @@ def test_the_objective_needs_no_linear_solve_and_has_a_second_derivative():
     def loops(function):
         return jax.jit(function).lower(costs[0]).as_text().count("stablehlo.while")
 
-    assert loops(slope) == loops(value)
+    assert loops(jax.value_and_grad(value)) == loops(value)
     check(jax.jit(jax.value_and_grad(lambda arguments: slope(arguments["cost"]))), {"cost": costs[0]})
