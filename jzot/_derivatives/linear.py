@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import lu_factor, lu_solve
 
 from jzot._derivatives.gauge import Gauge, NoGauge
 from jzot._multiscale import Sketch
@@ -90,7 +91,8 @@ class System(NamedTuple):
         """
         slope, n = self._ridged_slope, len(first)
         if n <= _MOST_TARGETS_FOR_DIRECT:
-            return jnp.linalg.solve(self._matrix(gauge, slope), first), jnp.array(True)
+            # Pivoting among the equations would mix the huge right side of a tiny target into the others'.
+            return lu_solve(lu_factor(self._matrix(gauge, slope).T), first, trans=1), jnp.array(True)
         if self.sketch is not None:
             tried = jnp.where(self.careful, slope, self.slope)
             x, solved = self._iterate(gauge, first, tried, self.sketch.solve, self._is_hard * _MOST_SKETCHED_SWEEPS)

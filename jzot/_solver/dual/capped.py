@@ -95,7 +95,8 @@ class CappedRows:
         return Response(self.cost, entries, links, kernel, ones, scaling, sums, weights, yielding, fixed)
 
     def potentials(self, sweep: Fill, level: Array) -> tuple[Array, Array]:
-        potential = jnp.where(self.source.open, self.absorbed + sweep.rows.offset - level / self.epsilon, 0)
+        absorbed = log(self.pairs.unit) - (self.frame.source.base + level) / self.epsilon  # those two may cancel
+        potential = jnp.where(self.source.open, absorbed + sweep.rows.offset, 0)
         return potential, jnp.where(self.source.open, sweep.rows.log_total, 0)
 
     def totals(self, sweep: Fill, log_scale: Array) -> Array:

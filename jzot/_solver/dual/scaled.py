@@ -59,11 +59,13 @@ class ScaledRows:
             (absorbed.base - common) / self.epsilon + absorbed.open_peak
         )
         apart = source.slack * (common / self.epsilon - self.log_unit)
+        # The unit makes masses large where small ones would underflow, and the scale must not undo that.
+        room = jnp.maximum(_largest(source.log_mass, source.open), 0)
         if source.uniform:
-            largest = _largest(logs, source.open)
+            largest = _largest(logs, source.open) - room
             weight = jnp.where(source.exact, exact[0].weight, exp(jnp.where(source.open, logs - largest, -jnp.inf)))
             return Rule(weight), jnp.where(source.exact, 0, largest + apart)
-        largest = _largest(source.clip(logs + apart), source.open)
+        largest = _largest(source.clip(logs + apart), source.open) - room
         limits = (None if limit is None else limit - largest for limit in source.log_limits)
         slack = jnp.broadcast_to(source.slack, logs.shape)
         return Rule(exact[0].weight, logs + apart - largest, slack, *limits), largest

@@ -75,4 +75,5 @@ def _room(unit: Array, pair: Pair, source_most: Array, target_most: Array) -> Ar
     assert pair.capacity is not None
     # Kept finite, so that long sums of it are too.
     most = jnp.minimum(jnp.minimum(source_most, target_most), jnp.finfo(unit.dtype).max ** 0.5)
-    return jnp.where(pair.allowed, jnp.fmin(pair.capacity / unit, most), 0)
+    # A capacity that is negative or NaN is left for a fitted frame to find.
+    return jnp.where(pair.allowed, jnp.where(pair.capacity >= 0, jnp.minimum(pair.capacity / unit, most), most), 0)
