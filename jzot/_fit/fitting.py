@@ -126,7 +126,9 @@ def _search(task: Task, report: Callable[..., None], optimizer: optax.GradientTr
     rest = Stopping(stopping.tol, stopping.tol, met.astype(np.int32) * (stopping.max_iter - first.iterations))
     task = task._replace(params=first.params, start=first.outcome, stopping=rest)
     last = score(task, lambda steps, residual: report(first.iterations + steps, residual))
-    return last._replace(iterations=first.iterations + last.iterations)
+    # Scoring cannot see a parameter that has already taken its pairs to 0.
+    separated = first.fading & (last.outcome.faintest < FAINT)
+    return last._replace(iterations=first.iterations + last.iterations, fading=last.fading | separated)
 
 
 def _lacks_digits(task: Task, search: Search) -> bool:

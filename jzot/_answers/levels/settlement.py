@@ -23,7 +23,7 @@ from jzot._problem import Problem, is_joint, moves_masses
 from jzot._solution import Solution, Status
 from jzot._solve import solution_shardings, solve, solve_unguarded
 from jzot._solver.dual.setup import Setup
-from jzot._tools.control import anywhere, choose, when
+from jzot._tools.control import anywhere, choose, nan_if, when
 from jzot._tools.pytrees import altered, concrete, moved, moving
 from jzot._tools.sharding import varying_like, with_automatic_axes
 from jzot._total import Total
@@ -168,7 +168,10 @@ def _tied_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     numbers, changes, problem_at = moving(problem, change)
     resumed = functools.partial(_resumed, solution=solution, in_masses=moves_masses(change))
     slopes = jax.jvp(lambda numbers: resumed(problem_at(numbers)), (numbers,), (changes,))[1]
-    slopes = jax.tree.map(lambda slope, value: slope.astype(value.dtype), slopes, potentials)
+    failed = solution.status >= Status.INFEASIBLE  # which the short resumed solve may not find out again
+    slopes = jax.tree.map(
+        lambda slope, value: slope.astype(value.dtype) * nan_if(failed, value.dtype), slopes, potentials
+    )
     if levels is None:
         return values, (slopes, None)
 
