@@ -8,6 +8,7 @@ import pytest
 
 # Most of the time goes to compiling. Set XLA_FLAGS, even to nothing, to test the machine code that users get.
 QUICK_TO_COMPILE = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+QUICK_TO_COMPILE += " --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version__.startswith("0.10."):
     QUICK_TO_COMPILE += " --xla_cpu_use_fusion_emitters=false"
 elif jax.__version_info__ >= (0, 12, 2):
@@ -17,6 +18,8 @@ elif jax.__version_info__ >= (0, 12, 2):
 os.environ.setdefault("XLA_FLAGS", QUICK_TO_COMPILE)
 # Some tests run their own file as a script, which must find the helpers.
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [os.path.dirname(__file__), os.environ.get("PYTHONPATH")]))
+
+pytest_plugins = "budgets", "pytester"
 
 gc.set_threshold(100_000)  # tracing makes millions of objects, and few cycles
 matplotlib.use("Agg")
@@ -61,6 +64,14 @@ def data():
     if not os.environ.get("JZOT_REFERENCE_DATA"):
         pytest.skip("JZOT_REFERENCE_DATA does not name a folder of reference data")
     return pathlib.Path(os.environ["JZOT_REFERENCE_DATA"])
+
+
+@pytest.fixture(autouse=True)
+def _forget_eager_calls():
+    """Which program an eager call takes depends on the calls before it, and a test's must not."""
+    from jzot._solver import eager
+
+    eager._seen.cache_clear()
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -1,19 +1,24 @@
 """Problems, finite differences and an unrolled loop, for the tests of derivatives."""
 
 import dataclasses
-import functools
 import types
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from support import close, dense, effective_cost, in_form, inf, random_problem
+from support import effective_cost, inf, random_problem
 
 import jzot
 
-PRIMAL_FIELDS = "plan", "objective", "transport_cost", "source_marginal", "target_marginal"
-# The potentials' derivatives have a rule of their own, which is a third of the program.
-FIELDS = *PRIMAL_FIELDS, "source_potential", "target_potential"
+FIELDS = (
+    "plan",
+    "objective",
+    "transport_cost",
+    "source_marginal",
+    "target_marginal",
+    "source_potential",
+    "target_potential",
+)
 
 
 def _two_components(m, n, gamma):
@@ -35,7 +40,7 @@ REGIMES = {
 
 def unique(regime):
     """Which of the probes have one right value. Each balanced component's potentials are free to shift."""
-    return np.s_[: len(PRIMAL_FIELDS)] if regime == "two balanced components" else np.s_[:]
+    return np.s_[:-2] if regime == "two balanced components" else np.s_[:]
 
 
 def split(problem):
@@ -44,10 +49,10 @@ def split(problem):
     return {name: value for name, value in given.items() if value is not None and name != "allowed"}, problem
 
 
-def probes(numbers, problem, form="dense", fields=FIELDS, **options):
+def probes(numbers, problem, **options):
     """One fixed projection of each field that describes the optimum."""
-    solution = jzot.solve(in_form(problem.replace(**numbers), form), tol=1e-13, **options)
-    fields = [dense(getattr(solution, name)) for name in fields]
+    solution = jzot.solve(problem.replace(**numbers), tol=1e-13, **options)
+    fields = [getattr(solution, name) for name in FIELDS]
     weights = [np.cos(np.arange(field.size)).reshape(field.shape) / field.size**0.5 for field in fields]
     return jnp.stack([jnp.sum(jnp.where(x == -inf, 0, x) * w) for x, w in zip(fields, weights, strict=True)])
 
@@ -76,24 +81,6 @@ def slope(function, x, direction, step=1e-4):
         return function(jax.tree.map(lambda x, d: x + t * step * d, x, direction))
 
     return jax.tree.map(lambda a, b, c, d: (8 * (b - c) - (a - d)) / (12 * step), at(2), at(1), at(-1), at(-2))
-
-
-@functools.partial(jax.jit, static_argnames=("form", "fields", "method"))
-def pulled_back(numbers, problem, cotangent, **options):
-    """The probes and a gradient, from one compilation."""
-    values, pull_back = jax.vjp(lambda numbers: probes(numbers, problem, **options), numbers)
-    return values, pull_back(cotangent)[0]
-
-
-def check_every_number(problem, checked=np.s_[:], step=1e-4, fields=FIELDS, **options):
-    """Each probe's gradient in each of the problem's numbers, against differences."""
-    (numbers, problem), cotangents = split(problem), np.eye(len(fields))[checked]
-    run = functools.partial(pulled_back, fields=fields, **options)
-    gradients = [run(numbers, problem, cotangent)[1] for cotangent in cotangents]
-    for name in numbers:
-        direction = direction_for(problem, [name])
-        expected = slope(lambda numbers: run(numbers, problem, 0 * cotangents[0])[0], numbers, direction, step)
-        close(np.array([inner(gradient, direction) for gradient in gradients]), expected[checked])
 
 
 def unrolled(problem, sweeps=300):

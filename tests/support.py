@@ -24,10 +24,13 @@ METHODS = ["accelerated", "anderson", "d-update", "c-update"]
 FORMS = ["dense", "sparse", "pairwise"]
 # For tests of what surrounds the loop. Without Newton's method, a solve compiles in half the time.
 by_anderson = functools.partial(jzot.solve, method="anderson")
-# For problems that take longer to solve than to compile.
-optimised = functools.partial(
-    jax.jit, compiler_options={"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
-)
+# For the contract, and for problems that take longer to solve than to compile. It undoes the flags of conftest.py.
+AS_USERS_COMPILE = {
+    "xla_backend_optimization_level": 3,
+    "xla_llvm_disable_expensive_passes": False,
+    "xla_backend_extra_options": "",
+} | ({"xla_cpu_use_fusion_emitters": True} if jax.__version__.startswith("0.10.") else {})
+optimised = functools.partial(jax.jit, compiler_options=AS_USERS_COMPILE)
 solve_optimised = optimised(jzot.solve)
 
 
@@ -55,6 +58,13 @@ def random_problem(seed=0, m=7, n=5, balanced=False, **changes):
         "gamma": inf if balanced else 2.0,
     }
     return jzot.Problem(**arguments | changes)
+
+
+def with_plan(plan, residual=0.0):
+    """A converged solution that no solve has made, for what reads only its plan."""
+    rows, columns, zero = plan.sum(1), plan.sum(0), np.zeros(())
+    ending = np.int32(jzot.Status.CONVERGED), np.True_, np.int32(0), np.asarray(residual)
+    return jzot.Solution(plan, zero, zero, rows, columns, 0 * rows, 0 * columns, *ending, distortion=zero)
 
 
 def _look_up(row, column):
@@ -179,3 +189,8 @@ def exchanged_sizes(compiled, depth=0):
     exchanges = re.findall(r"= (.*?) (?:all-\w+|all-to-all|collective-\w+|reduce-scatter)(?:-start)?\(", text)
     shapes = re.findall(r"\[.*?\]", " ".join(exchanges))
     return [np.prod([int(size) for size in re.findall(r"\d+", shape)]) for shape in shapes]
+
+
+def largest_array(text):
+    """The most entries that any array of a lowered program has. It tells of memory with nothing compiled."""
+    return max(np.prod([*map(int, shape.split("x"))]) for shape in set(re.findall(r"tensor<([\dx]+)x[fi]", text)))

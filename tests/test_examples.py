@@ -1,12 +1,14 @@
 """Every example and benchmark runs, at a small size."""
 
-import os
 import pathlib
 import re
-import subprocess
+import runpy
 import sys
 
+import jax
+import numpy as np
 import pytest
+from matplotlib import pyplot
 
 EXAMPLES = pathlib.Path(__file__).parent.parent / "examples"
 NUMBER = r"(-?[\d.]+(?:e[-+]\d+)?)"
@@ -44,13 +46,29 @@ RUNS = {
 }
 
 
-def run(script, arguments, folder):
-    command, environment = [sys.executable, EXAMPLES / script, *arguments.split()], os.environ | {"MPLBACKEND": "Agg"}
-    result = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, timeout=400)
-    if "would listen beyond loopback" in result.stderr:
-        pytest.skip(result.stderr)
-    assert result.returncode == 0 and "ConvergenceWarning" not in result.stderr, result.stderr
-    return result.stdout
+@pytest.fixture
+def run(tmp_path, monkeypatch, capfd):
+    """A script, as from a shell but in this process, which spares it the imports and any program that is compiled."""
+
+    def run(script, arguments):
+        path = EXAMPLES / script
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.syspath_prepend(path.parent)
+        monkeypatch.setenv("MPLBACKEND", "Agg")
+        monkeypatch.setattr(sys, "argv", [str(path), *arguments.split()])
+        try:
+            runpy.run_path(str(path), run_name="__main__")
+        except SystemExit as ending:
+            if "would listen beyond loopback" in str(ending):
+                pytest.skip(str(ending))
+            assert not ending.code
+        return capfd.readouterr().out
+
+    jax.config.update("jax_enable_x64", False)  # not by a context, which would overrule the script's own choice
+    with jax.numpy_rank_promotion("allow"):
+        yield run
+    jax.config.update("jax_enable_x64", True)
+    pyplot.close("all")
 
 
 @pytest.mark.parametrize(
@@ -60,39 +78,57 @@ def run(script, arguments, folder):
         for path in sorted(EXAMPLES.glob("*.py"))
     ],
 )
-def test_example(script, tmp_path):
+def test_example(script, run, tmp_path):
     arguments, pattern, holds = RUNS[script]
-    output = run(script, arguments, tmp_path)
+    output = run(script, arguments)
     assert holds(*map(float, re.search(pattern, output, re.DOTALL).groups()))
     assert (tmp_path / script).with_suffix(".png").exists()
 
 
+CELL, SKIP = rf" \$?{NUMBER}[^|]*\|", r"[^|]*\|"
+# As for the examples. A time may be anything, so what must hold is of the figures that say how right the answers are.
+BENCHMARKS = {
+    "speed.py square --shrink=100": (
+        rf"\| square \|.*x \|.*x \|.* off by {NUMBER} \| (?:OTT|POT)",
+        lambda off: off < 1e-3,
+    ),
+    "overheads.py --shrink=1000": (
+        rf"in cost matrices \|{CELL}.*memory, likewise \|{CELL}",
+        lambda a, b: 1 < a < 5 < b < 11,
+    ),
+    "scale.py --form=sparse --sources=500": (rf"500 x 20 \|{CELL}.*times SciPy's", lambda sweeps: 0 < sweeps < 20),
+    "scale.py --form=pairwise --sources=200": (rf"200 x 200 \|{CELL}", lambda sweeps: 0 < sweeps < 20),
+    "large.py --measure cells 300 peer": (
+        rf"300 \|{SKIP}{CELL}{SKIP}{CELL}",
+        lambda *residuals: max(residuals) <= 1e-3,
+    ),
+    "fitting.py --shrink=7": (rf"{NUMBER} in an estimate, {NUMBER} in a", lambda *differences: max(differences) < 1e-5),
+    "charging.py --shrink=30": (rf"10 kW \|{CELL}{CELL}", lambda most, delivered: 0 <= most - delivered < 0.01),
+    "answers.py --points=12 --seconds=0.01": (rf"\| 0.003 \|{CELL * 4}", lambda *times: min(times) > 0),
+    "panels.py --shrink=30 --only=race": (rf"half \| {NUMBER}, {NUMBER} \|", lambda ours, best: abs(ours - best) < 0.1),
+    "assignment.py --shrink=50 --epsilons 0.01": (rf"topical \|.* {NUMBER}% \|", lambda excess: abs(excess) < 0.1),
+    "training.py --shrink=50 --only=divergence --epsilons=0.5": (
+        rf"0.5 std \|{CELL * 5}",
+        lambda *times: min(times) > 0,
+    ),
+    "training.py --shrink=50 --only=sweep": (rf"512 dimensions \|{CELL * 3}", lambda *times: np.isfinite(times).all()),
+    "stress_derivatives.py martingales --problems=2 --dtypes=float64 --kinds 0": (
+        rf"float64 \| {NUMBER}, {NUMBER}, {NUMBER} \|",
+        lambda *counts: counts == (2, 0, 0),
+    ),
+    "gromov.py --generated=40": (rf"jzot, \d+ rounds \|{SKIP * 2}{CELL}.*POT.*OTT-JAX", lambda move: move <= 1e-6),
+    "stress.py bands --problems=4": (rf"float64 \|{CELL}.*float32 \|{CELL}", lambda *solved: solved == (2, 2)),
+    "first_call.py --measure anderson solve": (rf"^{NUMBER}$", lambda seconds: seconds > 0),
+    "everyday.py routing --shrink=20 --method=anderson": (
+        rf"x \| {NUMBER} and .*geometric mean",
+        lambda error: error < 2e-3,
+    ),
+}
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("script", "arguments", "expected"),
-    [
-        ("speed.py", "square --shrink=100", r"\| square \|.*x \|.*x \|.*(OTT|POT)"),
-        ("overheads.py", "--shrink=1000", "london's memory"),
-        ("scale.py", "--form=sparse --sources=500", "times SciPy's"),
-        ("scale.py", "--form=pairwise --sources=200", "200 x 200"),
-        ("large.py", "--measure cells 300 peer", r"\| cells \| 300 \|.* times \|"),
-        ("fitting.py", "--shrink=7", "Largest relative difference"),
-        ("charging.py", "--shrink=30", r"\| none \|"),
-        ("answers.py", "--points=12 --seconds=0.01", r"\| 0.003 \|.*x \|"),
-        ("panels.py", "--shrink=30 --only=race", r"\| half \|"),
-        ("assignment.py", "--shrink=50 --epsilons 0.01", r"\| topical \| 0.01 \|.* -?0.0\d\d% \|"),
-        ("training.py", "--shrink=50 --only=divergence --epsilons=0.5", r"\| epsilon 0.5 std \|.* times"),
-        ("training.py", "--shrink=50 --only=sweep", r"\| 512 dimensions \|.* times"),
-        (
-            "stress_derivatives.py",
-            "clustered_clouds --problems=4 --dtypes=float32",
-            r"float32 \| 4, 0, 0( \| [1-4], \d, 0){2}",
-        ),
-        ("gromov.py", "--generated=40", r"\| POT, by default \|.*\n\| OTT-JAX"),
-        ("stress.py", "bands --problems=4", r"\| bands \| float64 \| 2 \| 0 \| 0 \| 0 \|"),
-        ("first_call.py", "--measure anderson solve", rf"^{NUMBER}$"),
-        ("everyday.py", "routing --shrink=20 --method=anderson", r"\| geometric mean \|.*x \|.*x \|"),
-    ],
-)
-def test_benchmark(script, arguments, expected, tmp_path):
-    assert re.search(expected, run(f"benchmarks/{script}", arguments, tmp_path))
+@pytest.mark.parametrize("command", BENCHMARKS)
+def test_benchmark(command, run):
+    (script, _, arguments), (pattern, holds) = command.partition(" "), BENCHMARKS[command]
+    output = run(f"benchmarks/{script}", arguments)
+    assert holds(*map(float, re.search(pattern, output, re.DOTALL).groups())), output

@@ -25,6 +25,7 @@ def charges(data):
     return Problem(np.zeros(allowed.shape), table.kwh, flat, epsilon=1, gamma=1, allowed=allowed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("gamma", "peak"), [(0, 608.4646), (1, 537.7885), (100, 374.9781), (1e4, 365.6842)])
 def test_busiest_quarter_hour(charges, gamma, peak):
     close(solve(charges.replace(gamma=gamma)).target_marginal.max(), peak, 5e-5)
@@ -34,6 +35,7 @@ def test_shortfall(charges):
     close(diagnose(charges).shortfall, 7818.969, 5e-4)
 
 
+@pytest.mark.slow
 def test_capacity(charges):
     close(solve(charges.replace(capacity=370)).target_marginal.max(), 370, 1e-9 * 19723.69)
     assert diagnose(charges.replace(capacity=365.5767)).feasible

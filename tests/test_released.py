@@ -13,7 +13,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.sparse
-from support import BASE, BASE_PLAN, METHODS, base, close, dense, inf, stack
+from support import BASE, BASE_PLAN, METHODS, base, by_anderson, close, dense, inf, stack
 
 import jzot
 from jzot import Problem, Status, solve
@@ -71,6 +71,7 @@ def test_the_fields_of_a_solution():
     assert solution.iterations > 0 and solution.residual <= 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_a_solve_with_every_option(method):
     seen = []
@@ -100,10 +101,11 @@ def test_the_forms_of_a_cost_and_their_plans(form):
     assert (plan.shape, plan.dtype) == ((3, 3), np.float64)
 
 
+@pytest.mark.slow
 def test_problems_stack_whether_or_not_they_give_source_gamma():
     batch = stack([base(), base(source_gamma=2)])
     assert batch.source_gamma.tolist() == [inf, 2]
-    close(jax.vmap(solve)(batch).plan[0], BASE_PLAN)
+    close(jax.vmap(by_anderson)(batch).plan[0], BASE_PLAN)
 
 
 def test_the_papers_steps_and_kl():

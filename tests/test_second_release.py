@@ -3,12 +3,13 @@
 import pickle
 import warnings
 
+import jax
 import numpy as np
 import pytest
 from released import cost_functions as functions
 from released.cost_functions import SOURCE, TARGET, WEIGHTS, X, Y
 from released.opening import each_part
-from support import BASE_PLAN, close, dense
+from support import BASE_PLAN, close, dense, in_dtype
 
 import jzot
 
@@ -77,8 +78,10 @@ def test_a_plan_keeps_its_weights_and_knows_a_changed_function(load, monkeypatch
 )
 def test_problems_solve_to_their_solutions(load, name):
     problem, solution = load(f"{name} problem"), load(f"{name} solution")
-    # Every method reads a problem the same way, and this one compiles soonest.
-    again = jzot.solve(problem.replace(epsilon=1), init=solution.target_potential, method="d-update")
+    with jax.enable_x64(False):  # so that both precisions share a program
+        narrow, init = in_dtype((problem, solution.target_potential), np.float32)
+        # Every method reads a problem the same way, and this one compiles soonest.
+        again = jzot.solve(narrow.replace(epsilon=1), init=init, method="d-update")
     close((dense(again.plan), again.objective), (dense(solution.plan), solution.objective), 1e-4)
     assert "CONVERGED" in repr(solution)
     assert (problem.totals, problem.pair_floor, solution.totals, solution.total_potentials) == (None, None, (), ())

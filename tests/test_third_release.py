@@ -2,10 +2,11 @@
 
 import pickle
 
+import jax
 import numpy as np
 import pytest
 from released.opening import each_part
-from support import close, dense
+from support import close, dense, in_dtype
 
 import jzot
 
@@ -40,10 +41,13 @@ def test_pairwise_plans_can_be_saved_again(saved, load, name):
 @pytest.mark.parametrize("name", ["limits", "totals", "named totals", "sparse totals", "pairwise totals"])
 def test_problems_solve_to_their_solutions(load, name):
     problem, solution = load(f"{name} problem"), load(f"{name} solution")
-    again = jzot.solve(problem.replace(epsilon=1), init=(solution.target_potential, solution.total_potentials))
+    with jax.enable_x64(False):  # so that both precisions share a program
+        narrow, init = in_dtype((problem, (solution.target_potential, solution.total_potentials)), np.float32)
+        again = jzot.solve(narrow.replace(epsilon=1), init=init)
     close(*((dense(each.plan), each.objective, each.totals) for each in (again, solution)), 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["dense", "sparse", "pairwise space"])
 def test_solutions_still_give_answers(load, name):
     problem, solution = load(f"{name} problem"), load(f"{name} solution")

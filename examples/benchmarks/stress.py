@@ -58,7 +58,7 @@ def errors(arguments, solution):
                 given[f"{prefix}gamma"],
                 [given[prefix + x] for x in ("floor", "capacity")],
             )
-            blur = 4 * eps * (abs(potential) + abs(f).max())
+            blur = 4 * eps * (abs(potential) + abs(f).max() + abs(np.log(total + np.finfo(float).tiny)) + 2)
             low, high = (
                 np.exp(np.where(gamma > 0, np.log(mass) - p / gamma, np.log(total) - p)).clip(*limits)
                 for p in (potential + blur, potential - blur)

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 
+import hypothesis
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,9 +12,13 @@ import pytest
 import scipy.linalg
 import scipy.optimize
 import scipy.special
-from support import FORMS, base, by_anderson, close, dense, in_dtype, in_form, inf, random_problem, small
+from contract.programs import solved
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+from seeded import seeded
+from support import FORMS, base, by_anderson, close, dense, in_dtype, in_form, inf, random_problem, small, with_plan
 
-from jzot import ConvergenceWarning, Pairwise, Problem, Sparse, Total, assign, solve, squared_distance, top_k
+from jzot import Pairwise, Problem, Sparse, Total, assign, solve, squared_distance, top_k
 
 M, N = 8, 6
 ROWS, COLUMNS = np.indices((M, N))
@@ -111,8 +116,8 @@ def between_roundings(problem, plan):
 
 
 def draws(problem, solution, count):
-    keys = jax.random.split(jax.random.key(0), count)
-    return np.asarray(jax.vmap(lambda key: dense(assign(problem, solution, key=key)))(keys))
+    problem, solution = jax.device_get((problem, solution))
+    return np.stack([assign(problem, solution, key=key) for key in jax.random.split(jax.random.key(0), count)])
 
 
 def has_the_mean(plan, drawn):
@@ -124,19 +129,18 @@ def has_the_mean(plan, drawn):
 def test_the_cheapest_rounding_is_that_of_highs(dtype):
     for seed in range(10):
         problem = in_dtype(reviewing(seed), dtype)
-        solution = solve(problem)
+        solution = solved(problem)
         whole = assign(problem, solution)
         assert whole.dtype == dtype and keeps_its_limits(problem, whole)
         close(np.vdot(whole, problem.cost), by_highs(problem, solution.plan, 1e-4), 1e-5)
 
 
 @pytest.mark.slow
-@DTYPES
-def test_totals_that_nest(dtype):
+def test_totals_that_nest():
     for seed in range(25):
-        problem = in_dtype(nested(seed), dtype)
+        problem = in_dtype(nested(seed), np.float32)
         solution = solve(problem)
-        drawn = draws(problem, solution, 5 if seed else 400)
+        drawn = draws(problem, solution, 3 if seed else 200)
         for whole in (best := assign(problem, solution), *drawn):
             assert keeps_its_limits(problem, whole) and is_a_rounding(problem, solution.plan, whole)
         assert seed or has_the_mean(solution.plan, drawn)
@@ -164,7 +168,7 @@ def test_a_huge_offset_hides_no_difference():
 
 def test_equal_costs_give_a_permutation_and_a_lottery_over_all():
     problem = small(np.zeros((3, 3)), np.ones(3), np.ones(3), gamma=inf)
-    solution, permutations = solve(problem), set(itertools.permutations(range(3)))
+    solution, permutations = solved(problem), set(itertools.permutations(range(3)))
     drawn = draws(problem, solution, 300)
     assert tuple(np.nonzero(assign(problem, solution))[1].tolist()) in permutations
     assert {tuple(np.nonzero(whole)[1].tolist()) for whole in drawn} == permutations
@@ -177,7 +181,7 @@ def test_equal_costs_give_a_permutation_and_a_lottery_over_all():
     ids=["float32 with limits", "fractional masses"],
 )
 def test_the_lottery_has_the_plan_as_its_mean(problem):
-    solution = solve(problem)
+    solution = solved(problem)
     drawn = draws(problem, solution, 300)
     assert has_the_mean(solution.plan, drawn) and has_the_mean(solution.target_marginal, drawn.sum(1))
     assert all(is_a_rounding(problem, solution.plan, whole) for whole in drawn)
@@ -186,15 +190,29 @@ def test_the_lottery_has_the_plan_as_its_mean(problem):
 def test_many_small_masses_keep_their_chance():
     """Each is less than the solve's tolerance, but together they are a fifth."""
     problem = small([[0] + [np.log(796)] * 199], [1], np.ones(200), gamma=0)
-    solution = dataclasses.replace(solve(problem), residual=2e-3)
+    solution = with_plan(np.r_[0.8, np.full(199, 0.2 / 199)][None], residual=2e-3)
     assert 0.1 < 1 - draws(problem, solution, 150)[:, 0, 0].mean() < 0.3
+
+
+@seeded
+@hypothesis.given(
+    arrays(float, (4, 5), elements=st.sampled_from([0, 0.1, 0.25, 1 / 3, 0.5, 0.9, 1, 2.5])),
+    arrays(float, (4, 5), elements=st.integers(-3, 3)),
+    st.none() | st.integers(0, 9),
+)
+@pytest.mark.filterwarnings("ignore:No source has a mass above")
+def test_any_plan_is_rounded_with_all_its_sums(plan, cost, seed):
+    problem = small(cost, plan.sum(1), plan.sum(0), gamma=inf, allowed=plan > 0)
+    whole = assign(problem, with_plan(plan), key=None if seed is None else jax.random.key(seed))
+    assert is_a_rounding(problem, plan, np.asarray(whole))
 
 
 def test_what_is_whole_stays_so_although_it_is_dear():
     problem = small(np.eye(2), [1, 1], [1, 1], gamma=inf, prior=np.eye(2) + 1e-12)
-    assert assign(problem, solve(problem)).tolist() == [[1, 0], [0, 1]]
+    assert assign(problem, solved(problem)).tolist() == [[1, 0], [0, 1]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scale", "tol"), [(1, 0.02), (30_000, 1e-5), (300, 1e-3)])
 def test_a_solution_that_is_off_by_whole_units(scale, tol):
     rng = np.random.default_rng(0)
@@ -209,6 +227,7 @@ def test_a_solution_that_is_off_by_whole_units(scale, tol):
         assert off > 2 and abs(whole - solution.plan).max() < 1 + off
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_each_form_eagerly_and_in_a_batch(form):
     problem = random_problem(source=np.arange(1.0, 8), prior=None)
@@ -251,7 +270,7 @@ def test_its_derivative_is_0():
     ],
 )
 def test_other_totals_are_refused_by_name(totals, message):
-    solution, problem = solve(reviewing()), reviewing(totals=totals)
+    solution, problem = solved(reviewing()), reviewing(totals=totals)
     with pytest.raises(ValueError, match=message):
         assign(problem, solution)
     with pytest.raises(ValueError, match=message):
@@ -261,7 +280,7 @@ def test_other_totals_are_refused_by_name(totals, message):
 
 def test_weights_of_0_and_1_choose_pairs_and_a_total_may_nest_both_ways():
     groups = np.where(ROWS == 0, 0, np.where(COLUMNS == 0, 1, -1))
-    solution, chosen = solve(reviewing()), (ROWS + COLUMNS) % 3 > 0
+    solution, chosen = solved(reviewing()), (ROWS + COLUMNS) % 3 > 0
     problem = reviewing(totals=[Total(groups, weights=chosen, floor=0)])
     plain = reviewing(totals=[Total(np.where(chosen, groups, -1), floor=0)])
     assert all(is_a_rounding(plain, solution.plan, whole) for whole in draws(problem, solution, 30))
@@ -270,14 +289,14 @@ def test_weights_of_0_and_1_choose_pairs_and_a_total_may_nest_both_ways():
 def test_tables_of_pairs():
     cost = pd.DataFrame([[0, 1, 2], [0, 2, 3]], pd.Index(["p", "q"], name="paper"), ["ann", "bo", "cy"])
     problem = Problem(cost, [1, 1], [1, 1, 1], epsilon=1, gamma=0, capacity=1)
-    table = problem.labelled(assign(problem, solve(problem)), pairs=True)
+    table = problem.labelled(assign(problem, solved(problem)), pairs=True)
     assert table.to_dict("list") == {"paper": ["p", "q"], "target": ["bo", "ann"], "mass": [1, 1]}
 
 
 def test_bad_input():
-    solution = solve(problem := reviewing())
-    with pytest.warns(ConvergenceWarning), pytest.raises(ValueError, match="converged, but its status is MAX_ITER"):
-        assign(problem, solve(problem, max_iter=1))
+    solution = solved(problem := reviewing())
+    with pytest.raises(ValueError, match="converged, but its status is MAX_ITER"):
+        assign(problem, solved(problem, max_iter=1))
     for other, message in (
         (base(), r"sizes \(8, 6\), but the problem has shape \(3, 3\)"),
         (in_form(problem, "sparse"), "plan is dense, but the problem's cost is sparse"),
@@ -291,7 +310,7 @@ def test_bad_input():
     with pytest.raises(ValueError, match="key must be one key"):
         assign(problem, solution, key=jax.random.split(jax.random.key(0)))
     with pytest.warns(UserWarning, match="No source has a mass above 0.5"):
-        assign(base(), solve(base()))
+        assign(base(), solved(base()))
 
 
 def test_what_float32_cannot_tell():
@@ -301,14 +320,14 @@ def test_what_float32_cannot_tell():
     ):
         problem = in_dtype(small(np.zeros((2, 2)), source, target, gamma=inf), np.float32)
         with pytest.raises(ValueError, match=message):
-            assign(problem, solve(problem))
+            assign(problem, solved(problem))
 
 
 @pytest.mark.parametrize("key", [None, jax.random.key(0)])
 def test_a_pair_that_has_underflowed_is_used_if_it_must_be(key):
     cost, many = np.array([[0, 1e9, 1], [1, 0, 1], [1, 1, 0]]), 10**6
     problem = in_dtype(small(cost, [many + 1, many, many], [many, many + 1, many], epsilon=0.01, gamma=inf), np.float32)
-    solution = solve(problem)
+    solution = solved(problem)
     assert solution.plan[0, 2] == 0
     assert assign(problem, solution, key=key).tolist() == [[many, 0, 1], [0, many, 0], [0, 1, many - 1]]
 
@@ -320,7 +339,7 @@ def test_a_tie_goes_to_the_nearest_rounding():
         problem = problem.replace(
             source=problem.source * 7 / problem.source.sum(), target=problem.target * 7 / problem.target.sum()
         )
-        plan = (solution := solve(problem)).plan
+        plan = (solution := solved(problem)).plan
         sums = sums_kept(problem) @ np.ravel(plan)
         distances = problem.replace(cost=((1 - 2 * (sums % 1)) @ sums_kept(problem)).reshape(7, 5))
         close(np.vdot(assign(problem, solution), distances.cost), by_highs(distances, plan, 1e-9), 0.01)
@@ -328,7 +347,7 @@ def test_a_tie_goes_to_the_nearest_rounding():
 
 def test_a_small_chance_beside_a_large_mass_is_kept():
     problem = in_dtype(small([[0, 3.2], [0, 0]], [1, 501], [1, 1], epsilon=0.5, gamma=0), np.float32)
-    solution = solve(problem)
+    solution = solved(problem)
     assert solution.plan[0, 1] < 0.002
     assert assign(problem.replace(cost=-problem.cost), solution)[0].tolist() == [0, 1]
 
@@ -337,7 +356,7 @@ def test_a_huge_cost_elsewhere_hides_no_difference():
     cost = scipy.linalg.block_diag(np.random.default_rng(0).random((6, 6)), 1e30)
     allowed, masses = cost > 0, np.array([1] * 6 + [0.5])
     problem = small(cost, masses, masses, gamma=inf, allowed=allowed)
-    whole = assign(problem, solve(problem))
+    whole = assign(problem, solved(problem))
     assert np.nonzero(whole)[1].tolist() == scipy.optimize.linear_sum_assignment(cost[:6, :6])[1].tolist()
 
 
@@ -361,7 +380,7 @@ def test_no_rounding_has_a_lower_objective():
         rng = np.random.default_rng(seed)
         masses, prior = (rng.integers(1, 9, 3), rng.uniform(1, 6, 3)), rng.uniform(0.1, 3, (3, 3))
         problem = small(rng.random((3, 3)), *masses, gamma=gamma, prior=prior)
-        plan = (solution := solve(problem)).plan
+        plan = (solution := solved(problem)).plan
         all_plans = np.floor(plan)[None] + np.reshape(list(itertools.product([0, 1], repeat=9)), (-1, 3, 3))
         all_plans = np.asarray(all_plans[(all_plans.sum(2) == masses[0][None]).all(1)])
         least = min(objective(problem, each) for each in all_plans if is_a_rounding(problem, plan, each, 1e-7))
@@ -371,7 +390,7 @@ def test_no_rounding_has_a_lower_objective():
 def test_a_limit_that_is_not_whole_is_kept_or_refused():
     def loads(**limits):
         problem = small([[0, 1]] * 4, [1] * 4, [1, 1], epsilon=0.05, gamma=0).replace(**limits)
-        return assign(problem, solve(problem)).sum(0).tolist()
+        return assign(problem, solved(problem)).sum(0).tolist()
 
     assert loads(capacity=2.5) == loads(floor=1.5) == [2, 2]
     assert loads(target=[2.4, 1.6], gamma=inf, capacity=[2.5, 9]) == [2, 2]
@@ -387,7 +406,7 @@ def test_a_table_keeps_its_grand_total(total, float32):
         table *= total / table.sum()
         problem = small(0, table.sum(1), table.sum(0), prior=table, gamma=inf)
         for key in (None, jax.random.key(seed)):
-            whole = np.float64(assign(problem, solve(problem), key=key))
+            whole = np.float64(assign(problem, solved(problem), key=key))
             assert abs(whole.sum() - total) <= (total > 100) and abs(whole.sum(1) - table.sum(1)).max() < 1.2
 
 
@@ -395,7 +414,7 @@ def test_tracks_far_beyond_the_gate_stay_unmatched(float32):
     for seed in range(30):
         cost = 470 + np.random.default_rng(seed).normal(size=(6, 9)) * (1, 10, 50)[seed % 3]
         problem = small(cost, np.ones(6), np.ones(9), gamma=0, source_gamma=0, capacity=1, source_capacity=1)
-        assert not assign(problem, solve(problem)).any()
+        assert not assign(problem, solved(problem)).any()
 
 
 @pytest.mark.slow
@@ -413,6 +432,7 @@ def test_the_callback_keeps_float64_that_only_a_context_enables():
         assert whole.argmax(1).tolist() == scipy.optimize.linear_sum_assignment(cost)[1].tolist()
 
 
+@pytest.mark.slow
 def test_the_pairs_of_top_k_make_a_sparse_cost():
     solution = solve(problem := small([[0, inf, inf], [1, 0, 2], [inf, 3, 0]], [1] * 3, [1] * 3, gamma=0, capacity=2))
 

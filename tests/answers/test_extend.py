@@ -1,5 +1,6 @@
 """`extend`, against OTT-JAX's entropic map, a softmax and the plan's own rows."""
 
+import dataclasses
 import pickle
 
 import jax
@@ -8,6 +9,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.special
+from answering import DOUBLE, PAIRWISE, SPARSE
+from contract.programs import solved
 from differences import unrolled
 from support import BASE, FORMS, base, by_anderson, close, dense, in_dtype, in_form, inf, nan, random_problem, small
 
@@ -52,7 +55,7 @@ def test_it_is_the_entropic_map_of_ott(equal):
 def test_the_old_sources_get_their_own_rows(dtype):
     problem = random_problem()
     problem = in_dtype(problem.replace(target=problem.target.at[1].set(0)), dtype)
-    solution, cost = solve(problem), problem.cost.at[:, 1].set(nan)
+    solution, cost = solved(problem), problem.cost.at[:, 1].set(nan)
     plan = extend(problem, solution, cost, allowed=problem.allowed, prior=problem.prior)
     close(plan, solution.plan / problem.source[:, None], 1e-6)
     assert plan.dtype == dtype
@@ -62,16 +65,16 @@ def test_the_old_sources_get_their_own_rows(dtype):
 
 @pytest.mark.slow
 def test_a_total_over_targets_counts_and_one_over_sources_does_not():
-    regions = Total([0, 0, -1, 1, 1], weights=[1, 2, 1, 1, 1], capacity=[4.0, 0])
+    regions = Total([[0, 0, -1, 1, 1]] * 7, weights=[1, 2, 1, 1, 1], capacity=[4.0, 0])
     problem = random_problem(prior=None, allowed=None, totals=[regions, Total(np.eye(7, 1, dtype=int) - 1, floor=0)])
-    solution = solve(problem)
+    solution = solved(problem)
     assert solution.total_potentials[0][0] < -0.1
     close(extend(problem, solution, problem.cost[3:]), (solution.plan / problem.source[:, None])[3:], 1e-9)
 
 
 def test_it_is_finite_where_everything_underflows(float32):
     problem = small([[0, 1000], [2000, 0], [500, 3]], [1, 1, 1], [1.5, 1.5], epsilon=1e-3, gamma=1)
-    solution, cost = solve(problem), jnp.array([[3e30, 1e30], [-1e9, 4], [7, 7]])
+    solution, cost = solved(problem), jnp.array([[3e30, 1e30], [-1e9, 4], [7, 7]])
     close(
         extend(problem, solution, cost),
         [[0, 1], [1, 0], scipy.special.softmax(solution.target_potential / 1e-3).tolist()],
@@ -79,20 +82,21 @@ def test_it_is_finite_where_everything_underflows(float32):
     assert np.isfinite(jax.grad(lambda cost: extend(problem, solution, cost)[:, 0].sum())(cost)).all()
 
 
-@pytest.mark.parametrize("form", [pytest.param(form, marks=[pytest.mark.slow] * (form != "dense")) for form in FORMS])
-def test_gradients_reach_both_costs(form):
-    problem, new = random_problem(prior=None), np.random.default_rng(1).random((2, 3, 5))
+@pytest.mark.slow
+@pytest.mark.parametrize(("program", "tolerance"), [(DOUBLE, 1e-7), (SPARSE, 2e-4), (PAIRWISE, 2e-4)], ids=str)
+def test_gradients_reach_both_costs(program, tolerance):
+    problem, new = random_problem(prior=None), np.random.default_rng(1).random((1, 5))
+    found = program(problem, new, on_shares=np.arange(5))
+    close((found.shares @ np.arange(5), (found.gradient["cost"], found.in_new)), by_a_softmax(problem, new), tolerance)
 
-    def ours(old, new, epsilon):
-        changed = problem.replace(cost=old, epsilon=epsilon)
-        return (extend(changed, by_anderson(changed), cost_in(form, new)) @ np.arange(5.0)).prod()
 
-    def theirs(old, new, epsilon):
-        potential = unrolled(problem.replace(cost=old, epsilon=epsilon)).target_potential
-        return (jax.nn.softmax((potential[None] - new) / epsilon) @ np.arange(5.0)).prod()
+@jax.jit
+def by_a_softmax(problem, new):
+    def mean(old, new):
+        potential = unrolled(problem.replace(cost=old)).target_potential
+        return (jax.nn.softmax((potential[None] - new) / problem.epsilon) @ np.arange(5.0)).sum()
 
-    gradients = (jax.jit(jax.vmap(jax.value_and_grad(loss, (0, 1, 2)), (None, 0, None))) for loss in (ours, theirs))
-    close(*(gradient(problem.cost, new, 0.3) for gradient in gradients))
+    return jax.value_and_grad(mean, (0, 1))(problem.cost, new)
 
 
 def test_labels_are_aligned():
@@ -136,7 +140,7 @@ def test_a_sparse_row_without_pairs_does_not_pass_for_0():
 def test_potentials_that_have_lost_their_digits():
     problem = in_dtype(random_problem(gamma=1e6, prior=None), np.float32)
     with pytest.raises(ValueError, match="float32 has lost their differences"):
-        extend(problem, solve(problem), problem.cost)
+        extend(problem, solved(problem), problem.cost)
 
 
 def test_bad_arguments():
@@ -154,24 +158,21 @@ def test_bad_arguments():
         extend(random_problem(), solution, np.ones((1, 5)))
     with pytest.raises(ValueError, match="Pass the problem that was solved"):
         extend(problem.replace(epsilon=0.3), solution, np.ones((1, 3)))
-    failed = jax.jit(by_anderson)(base(epsilon=-1.0))
+    failed = solved(base(epsilon=-1.0), max_iter=1)
     with pytest.raises(ValueError, match="has no plan, since its status is INVALID_INPUT"):
         extend(problem, failed, np.ones((1, 3)))
     assert np.isnan(jax.jit(extend)(problem, failed, np.ones((1, 3)))).all()
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("form", ["dense", "sparse"])
-def test_groups_of_whole_targets_count_however_they_are_given(form):
+def test_groups_of_whole_targets_count_though_they_are_given_for_each_pair():
+    cost = Sparse(*np.indices((2, 3)).reshape(2, -1), np.zeros(6), (2, 3))
+
     def shares(groups):
-        problem = small(np.zeros((2, 3)), [1, 1], [1, 1, 1], gamma=0)
-        if form == "sparse":
-            problem, groups = (
-                problem.replace(cost=Sparse(*np.indices((2, 3)).reshape(2, -1), np.zeros(6), (2, 3))),
-                np.ravel(groups),
-            )
-        problem = problem.replace(totals=[Total(groups, capacity=[0.2, 5])])
-        return extend(problem, solve(problem), np.zeros((1, 3)))
+        problem = small(cost, [1, 1], [1, 1, 1], gamma=0, totals=[Total(np.ravel(groups), capacity=[0.2, 5])])
+        solution = solved(problem.replace(cost=np.zeros((2, 3)), totals=[Total(groups, capacity=[0.2, 5])]))
+        listed = dataclasses.replace(solution, plan=dataclasses.replace(cost, values=solution.plan.ravel()))
+        return extend(problem, listed, np.zeros((1, 3)))
 
     close(shares([[0, 0, 1], [0, 0, 1]]), [[0.05, 0.05, 0.9]])
     close(shares([[0, 1, -1], [0, -1, 1]]), [[0.1, 0.45, 0.45]])

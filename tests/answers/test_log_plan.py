@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from differences import direction_for, inner, slope, split, unrolled
+from answering import DOUBLE, SPARSE, WITH_TOTALS
+from contract.programs import solved
+from differences import direction_for, slope, split
 from grouped import in_lines, overlapping
 from support import FORMS, SWAP, base, by_anderson, close, dense, in_dtype, in_form, inf, nan, random_problem, small
 
@@ -22,7 +24,7 @@ def is_the_log(logs, plan, tolerance=1e-12):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_it_is_finite_where_the_plan_underflows(dtype):
     problem = in_dtype(small(SWAP, [1.0, 1], [1.0, 1], epsilon=1e-3, gamma=inf), dtype)
-    solution = solve(problem)
+    solution = solved(problem)
     logs = log_plan(problem, solution)
     assert solution.plan[0, 1] == 0 and logs.dtype == dtype
     close(logs, [[0, -1000], [-1000, 0]], 1e-3)
@@ -53,25 +55,25 @@ def test_absent_pairs_and_padding_of_a_sparse_cost():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("make", "form"), [(overlapping, "dense"), (in_lines, "sparse"), (in_lines, "pairwise")])
-def test_totals_and_limits(make, form):
-    problem = in_form(make(), form)
+def test_totals_and_a_pairwise_cost():
+    problem = in_form(in_lines(), "pairwise")
     solution = solve(problem)
     is_the_log(log_plan(problem, solution), solution.plan)
     is_the_log(log_plan(problem, solution, np.arange(7)[:, None], np.arange(5)), solution.plan)
+    close(dense(pickle.loads(pickle.dumps(solution)).plan), dense(solution.plan), 0)
 
 
 @pytest.mark.slow
 def test_a_group_that_is_shut():
     problem = small(np.zeros((2, 3)), [1, 2], [1, 1, 1], totals=[Total([0, 0, -1], weights=[1, 0, 1], capacity=0)])
-    solution = solve(problem)
+    solution = solved(problem)
     is_the_log(log_plan(problem, solution), solution.plan)
     assert solution.plan[0, 0] == 0 < solution.plan[0, 1]
 
 
 def test_a_huge_gamma_costs_no_digits():
     problem = in_dtype(random_problem(gamma=1e6), np.float32)
-    solution = solve(problem)
+    solution = solved(problem)
     assert abs(solution.target_potential).min() / problem.epsilon > 1e5
     is_the_log(log_plan(problem, solution), solution.plan, 1e-6)
 
@@ -82,6 +84,7 @@ def test_a_solve_that_was_cut_short():
     is_the_log(log_plan(problem, solution), solution.plan)
 
 
+@pytest.mark.slow
 def test_a_matching_loss_has_its_gradient_however_sharp_the_plan(float32):
     """For a whole permutation it is the plan's miss over epsilon, even where weak links void the potentials' own."""
     x, y = np.random.default_rng(0).normal(size=(2, 32, 2))
@@ -100,69 +103,45 @@ def test_a_matching_loss_has_its_gradient_however_sharp_the_plan(float32):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("form", ["sparse", "pairwise"])
-def test_a_batch_of_gradients_against_an_unrolled_loop(form):
-    problem = random_problem()
-    rows, cols = (index[::2] for index in np.nonzero(problem.allowed))
-
-    def ours(cost, epsilon):
-        changed = in_form(problem.replace(cost=cost, epsilon=epsilon), form)
-        return log_plan(changed, by_anderson(changed), rows, cols).sum()
-
-    def theirs(cost, epsilon):
-        return jnp.log(unrolled(problem.replace(cost=cost, epsilon=epsilon)).plan[rows, cols]).sum()
-
-    batch = np.stack([problem.cost, problem.cost**2]), np.array([0.3, 0.5])
-    close(*(jax.jit(jax.vmap(jax.value_and_grad(loss, (0, 1))))(*batch) for loss in (ours, theirs)))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("make", [random_problem, overlapping])
-def test_the_gradient_in_every_number(make):
-    (numbers, problem), weights = split(make()), np.cos(np.arange(35)).reshape(7, 5)
+@pytest.mark.parametrize(
+    ("make", "program"), [(random_problem, DOUBLE), (overlapping, WITH_TOTALS)], ids=["plain", "totals"]
+)
+def test_the_gradient_in_every_number(make, program):
+    (numbers, problem), weights = split(make()), np.cos(np.arange(35)).reshape(7, 5) * make().allowed
     numbers.pop("totals", None)
+    found = program(problem, on_logs=weights, tol=1e-13)
+    is_the_log(found.logs, found.solution.plan)
 
     def loss(numbers):
-        changed = problem.replace(**numbers)
-        return jnp.where(problem.allowed, weights * log_plan(changed, solve(changed, tol=1e-13)), 0).sum()
+        return weights[problem.allowed] @ np.log(solved(problem.replace(**numbers), tol=1e-13).plan[problem.allowed])
 
-    run = jax.jit(jax.value_and_grad(loss))
-    gradient = run(numbers)[1]
     for name in numbers:
         direction = direction_for(problem.replace(totals=None), [name])
-        close(inner(gradient, direction), slope(lambda numbers: run(numbers)[0], numbers, direction, 1e-5), 1e-5)
+        close(np.sum(found.gradient[name] * direction[name]), slope(loss, numbers, direction, 1e-5), 1e-5)
 
 
 @pytest.mark.slow
-def test_forward_mode_and_second_derivatives():
-    problem = random_problem()
+def test_the_gradient_in_a_mass_is_right_or_nan():
+    def gradient(epsilon):
+        problem = small(SWAP, [0.5, 0.5], [0.5, 0.5], epsilon=epsilon, gamma=inf)
+        return DOUBLE(problem, on_logs=[[0, 1], [0, 0]]).gradient["target"] @ [-1, 1]
 
-    def ours(t):
-        changed = problem.replace(cost=problem.cost**t)
-        return log_plan(changed, by_anderson(changed, tol=1e-13, autodiff="forward"), 0, 0)
-
-    def theirs(t):
-        return jnp.log(unrolled(problem.replace(cost=problem.cost**t)).plan[0, 0])
-
-    close(*(jax.jit(jax.jacfwd(jax.jacfwd(function)))(1.0) for function in (ours, theirs)))
+    close(gradient(0.5), 1 + np.exp(2))  # half of the shift, over the link's mass
+    assert np.isnan(gradient(0.02))
 
 
 @pytest.mark.slow
-def test_the_gradient_in_a_mass_is_right_or_nan(float32):
-    def crossing(t, epsilon):
-        problem = small(SWAP, [0.5, 0.5], jnp.array([0.5 - t, 0.5 + t]), epsilon=epsilon, gamma=inf)
-        return log_plan(problem, solve(problem), 0, 1)
-
-    gradient = jax.jit(jax.grad(crossing))
-    np.testing.assert_allclose(gradient(0.0, 0.5), 1 + np.exp(2), 1e-3)  # half of the shift, over the link's mass
-    assert np.isnan(gradient(0.0, 0.05))
+@pytest.mark.parametrize("program", [DOUBLE, WITH_TOTALS, SPARSE], ids=str)
+def test_a_failed_solve_has_a_gradient_of_nan_unless_it_is_left_out(program):
+    problem = small([[0, inf], [1, 0]], [1, 1], [0.5, 1.5], gamma=inf)
+    assert np.isnan(program(problem, on_logs=[[1, 0], [0, 0]]).gradient["cost"]).any()
+    close(program(problem).gradient["cost"], 0, 0)
 
 
 @pytest.mark.slow
-def test_an_eager_gradient_in_the_whole_problem():
-    ours = jax.grad(lambda problem: log_plan(problem, by_anderson(problem), 1, 2))(base())
-    theirs = jax.grad(lambda problem: jnp.log(unrolled(problem).plan[1, 2]))(base())
-    close(*((each.cost, each.source, each.target, each.epsilon, each.gamma) for each in (ours, theirs)))
+def test_a_gradient_in_the_whole_problem_traces():
+    gradient = jax.eval_shape(jax.grad(lambda problem: log_plan(problem, by_anderson(problem), 1, 2)), base())
+    assert gradient.cost.shape == (3, 3) and gradient.epsilon.shape == ()
 
 
 def test_a_solution_that_is_held_still_has_no_slope():
@@ -224,6 +203,6 @@ def test_bad_arguments():
 
 
 def test_a_cheaper_cost_on_pairs_without_mass_does_not_pass():
-    solution = solve(problem := small(SWAP, [1, 1], [1, 1], epsilon=1e-3, gamma=inf))
+    solution = solved(problem := small(SWAP, [1, 1], [1, 1], epsilon=1e-3, gamma=inf))
     with pytest.raises(ValueError, match="do not give its plan"):
         log_plan(problem.replace(cost=-SWAP), solution)

@@ -57,6 +57,7 @@ def test_a_batch_and_its_gradient(form):
     close(getattr(gradient, "values", gradient), np.stack([getattr(form(e + 1e-99), "values", e) for e in expected]))
 
 
+@pytest.mark.slow
 def test_a_pairwise_plan_of_many_blocks_is_never_stored(float32):
     rng = np.random.default_rng(0)
     x, y = rng.random((4099, 2), np.float32), rng.random((2503, 2), np.float32)

@@ -41,9 +41,9 @@ def refused(dtype="float32"):
 )
 def test_an_offset_that_swallows_the_costs_is_refused(hold):
     with refused():
-        solve(matching(hold(LARGE)))
+        by_anderson(matching(hold(LARGE)))
     with refused():
-        solve(matching(SMALL).replace(cost=hold(LARGE)))
+        by_anderson(matching(SMALL).replace(cost=hold(LARGE)))
 
 
 NEEDED = {
@@ -86,13 +86,13 @@ def with_all_limits(cost, **options):
 def test_only_the_pairs_that_the_plan_uses_count(case):
     cost, options = (NEEDED | HARMLESS)[case]
     with warnings.catch_warnings(action="ignore"), refused() if case in NEEDED else contextlib.nullcontext():
-        solve(with_all_limits(cost, **options))
+        (solve if "totals" in options else by_anderson)(with_all_limits(cost, **options))
 
 
 @pytest.mark.slow
 def test_a_sparse_cost_and_a_problem_that_is_an_argument():
     with refused():
-        solve(matching(listed(LARGE)))
+        by_anderson(matching(listed(LARGE)))
     assert jax.jit(by_anderson)(matching(LARGE)).status == Status.STALLED
 
 
@@ -113,6 +113,7 @@ def test_floats_are_judged_beside_epsilon():
         solve(matching(cost, epsilon=0.01))
 
 
+@pytest.mark.slow
 def test_integers_beyond_float64():
     nanoseconds = SMALL + 1_700_000_000_123_456_789
     with refused():
@@ -135,6 +136,7 @@ def test_an_ordinary_cost_adds_nothing_to_a_program(cost):
     assert leaves(cost) == leaves(np.float32(cost)) < leaves(LARGE)
 
 
+@pytest.mark.slow
 def test_the_optimum_or_stalled():
     cost = SMALL + BIG_M * BARRED
     solutions = jax.jit(jax.vmap(lambda cost: by_anderson(matching(cost))))(np.stack([cost, LARGE]))
@@ -144,6 +146,7 @@ def test_the_optimum_or_stalled():
         extend(matching(cost), jax.tree.map(lambda leaf: leaf[0], solutions), LARGE[:1])
 
 
+@pytest.mark.slow
 def test_integers_from_a_pairwise_function():
     def computed(cost, **options):
         return matching(Pairwise(operator.getitem, cost, np.arange(8)), **options)
@@ -157,6 +160,7 @@ def test_integers_from_a_pairwise_function():
     solve(computed(SMALL + 2**23, gamma=0, epsilon=0.5))  # which float32 holds
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [np.asarray, lambda cost: Pairwise(operator.getitem, cost, np.arange(8))])
 def test_assign_needs_the_differences_at_any_epsilon(form):
     problem = matching(form(LARGE), epsilon=1e4)
@@ -186,6 +190,7 @@ def test_weights_whose_differences_are_lost_are_refused(groups, weights, capacit
         Total(groups, weights=weights, capacity=capacity)
 
 
+@pytest.mark.slow
 def test_such_weights_in_float64_and_as_traced_integers():
     def problem(cost, weights):
         return matching(cost, gamma=0, totals=[Total(0, weights=weights, capacity=8.0 * (NOW + 10))])

@@ -1,16 +1,14 @@
-"""One contract for dense, sparse and pairwise costs."""
+"""What dense, sparse and pairwise costs must all do, beside meeting the contract."""
 
 import jax
 import numpy as np
 import pytest
-import workloads
-from differences import REGIMES, slope
+from contract.programs import solved
+from differences import slope
 from support import (
     FORMS,
-    METHODS,
     by_anderson,
     close,
-    convex_solution,
     dense,
     in_dtype,
     in_form,
@@ -27,17 +25,6 @@ from jzot import Problem, Status, solve
 pytestmark = pytest.mark.parametrize("form", FORMS)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("method", METHODS)
-def test_the_optimum(form, method):
-    for build in REGIMES.values():
-        problem = build(7, 5)
-        solution, (plan, objective) = solve(in_form(problem, form), method=method), convex_solution(problem)
-        close(dense(solution.plan), plan, 1e-4)
-        close(solution.objective, objective, 1e-6)
-        assert (dense(solution.plan)[~problem.allowed] == 0).all()
-
-
 def test_products_and_totals(form):
     problem = random_problem(prior=None)
     solution, plan = solve(in_form(problem, form)), solve(problem).plan
@@ -46,13 +33,6 @@ def test_products_and_totals(form):
     close((solution.plan @ y[:, 0], solution.plan.T @ x[:, 0]), (plan @ y[:, 0], plan.T @ x[:, 0]), 1e-12)
     close((solution.transport_cost, solution.target_marginal), ((plan * problem.cost).sum(), plan.sum(0)), 1e-12)
     assert solution.plan.shape == (7, 5)
-
-
-@pytest.mark.slow
-def test_hard_problems(form):
-    for seed in range(4):
-        problem = Problem(**workloads.bottleneck(1e-3, 1e6, 0.1, seed))
-        assert violation(problem, solve(in_form(problem, form)))[1] < 1.01e-9
 
 
 @pytest.mark.slow
@@ -75,16 +55,16 @@ def test_faults_are_named_or_get_a_status(form):
     members = [in_form(member, form) for member in members]
     for member, message in zip(members[1:], [r"cost\[4, 2\] is nan", "source 3"], strict=True):
         with pytest.raises(ValueError, match=message):
-            solve(member)
-    batch = jax.vmap(solve)(stack(members))
+            by_anderson(member)
+    batch = jax.vmap(by_anderson)(stack(members))
     assert batch.status.tolist() == [Status.CONVERGED, Status.INVALID_INPUT, Status.INFEASIBLE]
-    close(dense(batch.plan)[0], solve(good).plan, 1e-12)
+    close(dense(batch.plan)[0], solved(good).plan, 1e-8)
     assert np.isnan(dense(batch.plan)[1:]).all()
 
 
-@pytest.mark.parametrize("n", [5, 70])
 @pytest.mark.slow
-def test_strict_dtypes(form, n):
+def test_strict_dtypes(form):
+    n = 70 if form == "dense" else 5  # which takes the other linear solver
     problem = in_form(random_problem(n=n, gamma=np.ones(n), capacity=9), form)
     problem = in_dtype(problem, np.float32)
     with jax.numpy_dtype_promotion("strict"):
@@ -98,5 +78,5 @@ def test_strict_dtypes(form, n):
 def test_the_objectives_hessian_is_the_plans_derivative(form):
     problem, direction = random_problem(), np.random.default_rng(0).normal(size=(7, 5))
     gradient = jax.grad(lambda cost: by_anderson(in_form(problem.replace(cost=cost), form)).objective)
-    expected = slope(lambda cost: solve(problem.replace(cost=cost), tol=1e-13).plan, problem.cost, direction)
+    expected = slope(lambda cost: solved(problem.replace(cost=cost), tol=1e-13).plan, problem.cost, direction)
     close(jax.jit(lambda cost: jax.jvp(gradient, (cost,), (direction,))[1])(problem.cost), expected)

@@ -31,7 +31,7 @@ def labelled(x, y, weights, stored=False):
 
 
 def loss(x, y, weights, stored=False):
-    solution = (unrolled if stored else solve)(labelled(x, y, weights, stored))
+    solution = (unrolled if stored else by_anderson)(labelled(x, y, weights, stored))
     return solution.objective + jnp.sum((solution.plan @ y) ** 2) + jnp.sum((solution.plan.T @ x) ** 2)
 
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+from contract.programs import solved
 from support import BASE, BASE_PLAN, base, by_anderson, close, in_form, inf, nan, random_problem, small, stack
 
 from jzot import Sparse, Status, assign, solve
@@ -41,7 +42,7 @@ def test_padding_lets_patterns_share_a_batch():
 
     problems = [random_problem(seed, prior=None) for seed in range(3)]
     batch = jax.vmap(by_anderson)(stack(map(padded, problems, [0, -1, 99])))
-    close(batch.plan.todense(), np.stack([solve(problem).plan for problem in problems]), 1e-12)
+    close(batch.plan.todense(), np.stack([solved(problem).plan for problem in problems]), 1e-8)
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from contract.programs import Gradient, gradient_of
 from support import SWAP, by_anderson, close, dense, in_form, inf, nan, small
 
 import jzot
@@ -18,13 +19,15 @@ def problem_of(w, extra, target, **options):
 
 
 def batch_and_alone(member):
-    """The gradients of the batch without its failures, and of its sound member; and those of all, one by one."""
+    """The gradient of the batch without its failures, and that of each failure."""
 
-    def loss(w, weights):
+    @jax.jit
+    @jax.grad
+    def gradient(w, weights):
         return jnp.where(weights > 0, jax.vmap(member, (None, 0, 0))(w, EXTRAS, TARGETS), 0).sum()
 
-    gradients = jax.jit(jax.vmap(jax.grad(loss), (None, 0)))(1.0, np.eye(4))
-    return gradients[0], gradients[1:]
+    sound, *failed = (gradient(1.0, weights) for weights in np.eye(4))
+    return sound, np.array(failed)
 
 
 def test_the_known_gradient():
@@ -51,11 +54,9 @@ USES = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("form", "options"), [("pairwise", {}), ("dense", {"pair_floor": 1e-3})])
-def test_whatever_is_made_of_the_solution(form, options):
+def test_whatever_is_made_of_a_pairwise_solution():
     def member(w, extra, target):
-        problem = in_form(problem_of(w, extra, target, **options), form)
-        solution = (jzot.solve if options else by_anderson)(problem)
+        solution = by_anderson(problem := in_form(problem_of(w, extra, target), "pairwise"))
         return sum(ours(problem, solution) for ours, _ in USES.values())
 
     sound, failed = batch_and_alone(member)
@@ -73,16 +74,10 @@ def test_gromov_wasserstein():
     assert np.isnan(failed).all()
 
 
-@pytest.mark.slow
-def test_a_weak_link_that_is_left_out(float32):
-    def loss(t, weights):
-        def member(epsilon):
-            return by_anderson(problem_of(1, 0, jnp.array([1 - t, 1 + t]), epsilon=epsilon)).plan[:, 1].sum()
-
-        return weights @ jax.vmap(member)(jnp.array([0.5, 0.02]))
-
-    gradients = jax.jit(jax.vmap(jax.grad(loss), (None, 0)))(0.0, np.eye(2))
-    assert abs(gradients[0] - 1) < 1e-3 and np.isnan(gradients[1])
+def test_a_weak_link_that_is_left_out():
+    problem, program = problem_of(1, 0, [1, 1], epsilon=0.02), Gradient("flexible", "float32")
+    assert np.isnan(gradient_of(problem, program, plan=[[0, 1], [0, 1]])[0]["target"]).any()
+    close(gradient_of(problem, program)[0]["target"], 0, 0)
 
 
 @pytest.mark.slow

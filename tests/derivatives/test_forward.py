@@ -3,9 +3,7 @@
 import jax
 import pytest
 from differences import REGIMES, direction_for, probes, slope, split, unique
-from support import BASE, base, close
-
-from jzot import solve
+from support import close
 
 
 @jax.jit
@@ -20,9 +18,3 @@ def test_jvp_against_differences(regime):
     direction = direction_for(problem, numbers)
     expected = slope(lambda numbers: with_tangent(numbers, direction, problem)[0], numbers, direction)
     close(with_tangent(numbers, direction, problem)[1][unique(regime)], expected[unique(regime)])
-
-
-@pytest.mark.slow
-def test_jacfwd_of_jacfwd_gives_the_objectives_hessian():
-    hessian = jax.jacfwd(jax.jacfwd(lambda cost: solve(base(cost=cost), autodiff="forward").objective))
-    close(jax.jit(hessian)(BASE["cost"])[0, 0, 0], [-0.030064, 0.030064, 0])

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.optimize
+from contract.corpus import limited_problem
 from support import base, close, in_form, inf, nan, small
 
-from jzot import Diagnosis, Sparse, Status, diagnose, solve
+from jzot import Diagnosis, Sparse, diagnose
 
 
 def test_the_papers_example():
@@ -71,24 +72,6 @@ def test_refusals():
         diagnose(base(source=[nan, 1, 1]))
 
 
-def limited_problem(rng):
-    """Limits of random kinds around a hidden plan, in tenths, so that many are met with nothing to spare."""
-    allowed = rng.random((6, 4)) < 0.65
-    plan = rng.integers(0, 4, (6, 4)) * allowed
-
-    def near(values, direction):
-        return 0.1 * (values + direction * rng.choice([-1, 0, 1], values.shape, p=[0.04, 0.56, 0.4])).clip(0)
-
-    arguments = {"pair_capacity": np.where(rng.random((6, 4)) < 0.3, inf, near(plan, 1))}
-    for prefix, totals in (("source_", plan.sum(1)), ("", plan.sum(0))):
-        capacity = np.where(rng.random(len(totals)) < 0.3, inf, near(totals, 1))
-        arguments |= {prefix + "capacity": capacity, prefix + "floor": np.minimum(capacity, near(totals, -1))}
-    arguments = {name: value for name, value in arguments.items() if rng.random() < 0.6}
-    source, target = (near(plan.sum(axis), rng.integers(-1, 2)) for axis in (1, 0))
-    gammas = {"source_gamma": rng.choice([0, 1, inf], 6), "gamma": rng.choice([0, 1, inf], 4)}
-    return small(np.zeros((6, 4)), source, target, allowed=allowed, **gammas, **arguments)
-
-
 def as_sparse(problem):
     rows, columns = np.divmod(np.random.default_rng(0).permutation(24), 4)
     per_pair = {name: getattr(problem, name) for name in ("allowed", "pair_capacity")}
@@ -144,20 +127,6 @@ def test_limits_against_linear_programs(form):
         outcomes.add((report.shortfall > 0, report.unfilled > 0))
         outcomes |= {name for name in ("full_pairs", "forced_zero") if getattr(report, name).size}
     assert len(outcomes) == 6
-
-
-def test_the_verdict_agrees_with_solve():
-    rng, statuses = np.random.default_rng(2), set()
-    no_limit = {"floor": np.zeros(4), "capacity": np.full(4, inf), "pair_capacity": np.full((6, 4), inf)}
-    no_limit |= {"source_floor": np.zeros(6), "source_capacity": np.full(6, inf)}
-    for _ in range(40):
-        problem = limited_problem(rng)
-        # Every problem has every limit, so that one compilation serves all.
-        problem = problem.replace(**{name: value for name, value in no_limit.items() if getattr(problem, name) is None})
-        status = Status(int(jax.jit(solve)(problem, tol=1e-6).status))
-        assert status == (Status.CONVERGED if diagnose(problem).feasible else Status.INFEASIBLE)
-        statuses.add(status)
-    assert len(statuses) == 2
 
 
 @pytest.mark.parametrize(

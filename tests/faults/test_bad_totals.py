@@ -3,12 +3,11 @@
 import jax
 import numpy as np
 import pytest
-import stress
 from grouped import overlapping
 from support import FORMS, base, close, in_form, inf, nan, small
 
 import jzot
-from jzot import Status, Total, diagnose, solve
+from jzot import Total, diagnose, solve
 from jzot._faults.checks import check_feasible_masses, check_values
 
 IDLE = Total(0, capacity=inf)
@@ -91,21 +90,6 @@ def test_bounds_that_conflict_are_infeasible_at_once():
         solution = solve(problem)
     assert solution.iterations < 300 and (solution.plan >= problem.pair_floor).all()
     assert not diagnose(problem).feasible and diagnose(overlapping()).feasible
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_the_status_agrees_with_the_linear_program(dtype):
-    statuses = []
-    for seed in range(20):
-        arguments = stress.draw("totals_and_all_limits", seed, dtype)
-        total, factor = arguments["totals"][0], dtype(1 + 0.06 * seed)
-        total |= {"floor": total["floor"] * factor, "capacity": total["capacity"] * factor}
-        problem = stress.problem_of(arguments)
-        statuses.append(int((solution := stress.solve(problem)).status))
-        assert statuses[-1] == (Status.CONVERGED if diagnose(problem).feasible else Status.INFEASIBLE)
-        assert solution.converged or solution.iterations < 3000
-    assert 3 < statuses.count(Status.INFEASIBLE) < 17
 
 
 @pytest.mark.parametrize("form", ["dense", "sparse"])

@@ -1,24 +1,16 @@
 """Bad input is named when its values are known, and gets a status when they are not."""
 
-import subprocess
-import sys
-
 import jax
 import numpy as np
 import pytest
 from compiling import compilations
-from jax.sharding import AxisType, NamedSharding, PartitionSpec
-from support import BASE, BASE_PLAN, FORMS, METHODS, SWAP, base, close, in_form, inf, nan, small, stack
+from contract.corpus import FAULTS, with_entry
+from contract.programs import solved
+from support import BASE, FORMS, METHODS, SWAP, base, in_form, inf, nan, small, stack
 
 import jzot
 from jzot import Status, solve
 from jzot._faults.checks import check_feasible_masses, check_plain_mistakes, check_values, ranges
-
-
-def with_entry(name, index, value):
-    array = np.array(BASE.get(name, np.ones((3, 3))))
-    array[index] = value
-    return {name: array}
 
 
 @pytest.mark.parametrize(
@@ -76,25 +68,6 @@ def test_wrong_options(option):
 
 
 FULL = {"prior": np.ones((3, 3)), "capacity": np.full(3, inf)}
-FAULTS = [
-    (with_entry("cost", (1, 2), nan), r"cost\[1, 2\] is nan", Status.INVALID_INPUT),
-    (with_entry("cost", (2, 1), -inf), r"cost\[2, 1\] is -inf", Status.INVALID_INPUT),
-    (with_entry("source", 1, -0.5), r"source\[1\] is -0.5", Status.INVALID_INPUT),
-    (with_entry("source", 2, inf), r"source\[2\] is inf", Status.INVALID_INPUT),
-    (with_entry("target", 0, nan), r"target\[0\] is nan", Status.INVALID_INPUT),
-    (with_entry("prior", (1, 0), -1), r"prior\[1, 0\] is -1", Status.INVALID_INPUT),
-    (with_entry("prior", (1, 1), inf), r"prior\[1, 1\] is inf", Status.INVALID_INPUT),
-    ({"epsilon": 0}, "epsilon is 0", Status.INVALID_INPUT),
-    ({"epsilon": inf}, "epsilon is inf", Status.INVALID_INPUT),
-    ({"gamma": -1}, "gamma is -1", Status.INVALID_INPUT),
-    ({"gamma": nan}, "gamma is nan", Status.INVALID_INPUT),
-    ({"source_gamma": -2}, "source_gamma is -2", Status.INVALID_INPUT),
-    ({"capacity": [1, -1, 1]}, r"capacity\[1\] is -1", Status.INVALID_INPUT),
-    (with_entry("cost", 1, inf), "source 1 .* no allowed target", Status.INFEASIBLE),
-    ({"target": [0, 0, 1]}, "source 0 .* no allowed target", Status.INFEASIBLE),
-    ({"gamma": inf} | with_entry("cost", np.s_[:, 0], inf), "target 0 .* no allowed source", Status.INFEASIBLE),
-    ({"gamma": inf, "target": [0.4, 0.4, 0.25]}, "source sums to 1 and target to 1.05", Status.INFEASIBLE),
-]
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -102,25 +75,6 @@ FAULTS = [
 def test_bad_values_are_named(changes, message, status, method):
     with pytest.raises(ValueError, match=message):
         solve(base(**FULL | changes), method=method)
-
-
-@pytest.mark.slow
-def test_bad_values_spoil_only_their_own_member_and_at_once():
-    batch = stack([base(**FULL)] + [base(**FULL | changes) for changes, _, _ in FAULTS])
-    assert "callback" not in jax.jit(jax.vmap(solve)).lower(batch).as_text()
-    solution = jax.vmap(solve)(batch)
-    assert solution.status.tolist() == [Status.CONVERGED] + [status for _, _, status in FAULTS]
-    close(solution.plan[0], BASE_PLAN)
-    assert not solution.converged[1:].any() and not solution.iterations[1:].any()
-    assert all(np.isnan(leaf[1:]).all() for leaf in jax.tree.leaves(solution) if leaf.dtype == float)
-
-
-def test_a_source_with_nowhere_to_go():
-    problem = small([[0, 1], [inf, inf]], [0.5, 0.5], [0.5, 0.5])
-    with pytest.raises(ValueError, match="source 1"):
-        solve(problem)
-    assert jax.jit(solve)(problem).status == Status.INFEASIBLE
-    close(solve(problem.replace(source_gamma=1)).plan[1], 0, 0)
 
 
 def test_unequal_totals():
@@ -144,7 +98,6 @@ def test_an_objective_beyond_the_dtype_is_no_success(float32):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.slow
 def test_every_loop_ends_on_extreme_input_and_success_means_finite(dtype):
     rng, limits = np.random.default_rng(0), np.finfo(dtype)
     extremes = np.array([0, limits.tiny, 1e-20, 1, 1, 1, 1e20, limits.max], dtype)
@@ -154,7 +107,7 @@ def test_every_loop_ends_on_extreme_input_and_success_means_finite(dtype):
         gamma, source_gamma = rng.choice(np.r_[extremes, [inf] * 4], 2)
         masses = rng.choice(extremes, (2, 3))
         problem = small(cost, *masses, epsilon=rng.choice(extremes), gamma=gamma, source_gamma=source_gamma)
-        solution = jax.jit(solve)(problem, max_iter=500)
+        solution = solved(problem, max_iter=500)
         statuses.append(Status(int(solution.status)))
         assert solution.iterations <= 500 and solution.converged == (statuses[-1] == Status.CONVERGED)
         assert problem.epsilon > 0 or statuses[-1] == Status.INVALID_INPUT
@@ -272,7 +225,6 @@ def test_the_checks_let_these_pass(changes, form):
     assert check_plain_mistakes(problem) is None and check(problem) is None
 
 
-@pytest.mark.slow
 def test_the_early_checks_agree_with_the_solver():
     rng, verdicts = np.random.default_rng(1), []
     problems = [
@@ -293,7 +245,7 @@ def test_the_early_checks_agree_with_the_solver():
             verdicts.append(True)
         except ValueError:
             verdicts.append(False)
-    passed, status = np.array(verdicts), np.asarray(jax.vmap(solve)(stack(problems)).status)
+    passed, status = np.array(verdicts), np.array([solved(each, max_iter=1000).status for each in problems])
     assert set(status[~passed]) == {Status.INVALID_INPUT, Status.INFEASIBLE}
     assert Status.INVALID_INPUT not in status[passed] and np.sum(status == Status.CONVERGED) > 50
 
@@ -305,27 +257,3 @@ def test_a_large_cost_is_left_to_the_solver_but_its_masses_are_not():
         check_values(problem)
     with pytest.raises(ValueError, match="sums to 1100 and target to 1000"):
         check_plain_mistakes(problem.replace(gamma=inf))
-
-
-@pytest.mark.slow
-def test_the_usual_errors_on_an_explicit_mesh():
-    """The number of devices is fixed at start-up, so they get their own process."""
-    result = subprocess.run([sys.executable, __file__], capture_output=True, text=True)
-    assert result.returncode == 0, result.stderr
-
-
-if __name__ == "__main__":
-    jax.config.update("jax_num_cpu_devices", 2)
-    with jax.set_mesh(mesh := jax.make_mesh((2,), ("rows",), (AxisType.Explicit,))):
-        for pairwise in (False, True):
-            for last_row, last_mass, options, message in (
-                (1.0, -1.0, {}, r"source\[3\] is -1"),
-                (nan, 1.0, {}, r"cost\[3, 0\] is nan. 3 entries"),
-                (inf, 1.0, {}, "source 3 .* no allowed target"),
-                (1.0, 9.0, {"gamma": inf}, "sums to 12 and target to 3"),
-            ):
-                arrays = np.r_[np.ones((3, 3)), [[last_row] * 3]], np.array([1, 1, 1, last_mass])
-                rows, source = jax.device_put(arrays, NamedSharding(mesh, PartitionSpec("rows")))
-                cost = jzot.Pairwise(lambda x, y: x[0] + y, rows, np.zeros(3)) if pairwise else rows
-                with pytest.raises(ValueError, match=message):
-                    solve(small(cost, source, np.ones(3), **options))

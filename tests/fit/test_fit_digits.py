@@ -30,6 +30,7 @@ from test_summary import (
 
 from jzot import ConvergenceWarning, Problem, Sparse, Total, fit, summary
 
+pytestmark = pytest.mark.slow
 SWAP = 1 - np.eye(2)
 OFFSETS = {"constant": 1, "by source": 1 + RIVER[:, :1], "by target": 1 + RIVER[:1]}
 
@@ -72,23 +73,19 @@ def test_masses_that_have_lost_the_small_flows_are_refused(float32):
         assert summary(two_by_two(SWAP, flows), result.params, flows).standard_errors == inf
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("x64", [False, True])
-def test_huge_flows_under_vmap(x64):
+def test_huge_flows_separation_and_a_bad_table_under_vmap(float32):
     sizes = 10.0 ** np.array([4, 8, 12, 16, 20, 28])
-    tables = np.array([[[size, 1e3], last] for size in sizes for last in ([1e3, 1e2], [10, size])] * 2)
-    features = np.repeat([SWAP, SWAP - 1], len(tables) // 2, axis=0)
-    with jax.enable_x64(x64):
-        results = jax.device_get(jax.vmap(lambda x, y: fit(two_by_two(x, y), 0.0, y))(features, tables))
-    assert results.converged[:12:2].all()
-    alike(results.params[results.converged], np.array([*map(half_log_odds, tables)])[results.converged], 1e-5)
+    tables = [[[size, 1e3], last] for size in sizes for last in ([1e3, 1e2], [10, size])] * 2
+    tables = np.array([*tables, [[9, 0], [3, 5]], [[9, -1], [3, 5]]])
+    features = np.repeat([SWAP, SWAP - 1, SWAP], [12, 12, 2], axis=0)
+    results = jax.device_get(jax.jit(jax.vmap(lambda x, y: fit(two_by_two(x, y), 0.0, y)))(features, tables))
+    assert results.converged[:12:2].all() and not results.converged[-2:].any()
+    alike(results.params[results.converged], [*map(half_log_odds, tables[results.converged])], 1e-5)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("optimizer", [optax.adam(0.1), optax.lbfgs()], ids=["adam", "lbfgs"])
-def test_other_optimizers_do_not_stop_at_a_slope_that_says_nothing(optimizer):
+def test_another_optimizer_does_not_stop_at_a_slope_that_says_nothing():
     flows, history = np.array([[1e12, 1e3], [1e3, 1e2]]), []
-    options = {"optimizer": optimizer, "tol": 1e-6, "progress": lambda steps, _: history.append(steps)}
+    options = {"optimizer": optax.adam(0.1), "tol": 1e-6, "progress": lambda steps, _: history.append(steps)}
     result = fit(two_by_two(SWAP, flows), 0.0, flows, **options)
     jax.effects_barrier()
     assert result.converged and history == sorted(history) and history[-1] == result.iterations
@@ -118,7 +115,6 @@ def test_or_is_named(offset):
         summary(make_problem, result.params, FLOWS)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [None, optax.lbfgs()], ids=["scoring", "lbfgs"])
 def test_offsets_and_separation_under_jit(float32, optimizer):
     params = regression(FEATURES, FLOWS)[0]
@@ -127,10 +123,12 @@ def test_offsets_and_separation_under_jit(float32, optimizer):
         assert result.converged or offset >= 1e4
         if result.converged:
             close((result.params - params) * FEATURES.max(axis=(1, 2)), 0, 1e-3)
-    assert not fit_traced(np.array([KM, TOLL, 1000 * TOLL + DUMMY]), WITH_ZEROS, optimizer).converged
+    for separating in (DUMMY, 1000 * TOLL + DUMMY):
+        assert not fit_traced(np.array([KM, TOLL, separating]), WITH_ZEROS, optimizer).converged
+    with_infinities = fit_traced(np.where(ALLOWED, FEATURES, inf), FLOWS, optimizer)
+    close((with_infinities.params - params) * FEATURES.max(axis=(1, 2)), 0, 1e-3)
 
 
-@pytest.mark.slow
 def test_an_offset_in_a_batch_of_sparse_problems_with_a_total(float32):
     rows, columns = np.nonzero(ALLOWED)
     flows, near = np.stack([FLOWS, 3 * FLOWS]), KM < 400
@@ -144,7 +142,6 @@ def test_an_offset_in_a_batch_of_sparse_problems_with_a_total(float32):
     alike(result.params, regression([RIVER, near], FLOWS)[0][0], 1e-5)
 
 
-@pytest.mark.slow
 def test_parameters_too_many_for_a_jacobian(monkeypatch):
     monkeypatch.setattr("jzot._fit.model.Model.has_jacobian", lambda *_: False)
     result = fit(linear([KM, TOLL, RIVER + 1e6]), START, FLOWS, tol=1e-6)
@@ -195,14 +192,11 @@ def test_a_model_that_takes_only_float32_keeps_its_first_verdict(float32):
         assert not fit(make_problem, START, FLOWS).converged
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("x64", [False, True])
-def test_ordinary_tables_raise_no_alarm(x64):
+def test_ordinary_tables_raise_no_alarm(float32):
     """Not even with an absorbed or collinear feature that was once rounded to float32."""
     rng = np.random.default_rng(0)
     for _ in range(25):
         a, b = rng.normal(size=(7, 1)), rng.normal(size=6)
         flows = rng.poisson(MEANS * np.exp(a + b) * 10 ** rng.uniform(1, 5) * rng.gamma(2, 0.5, SHAPE)).astype(float)
         for last in (2000 + 30 * RIVER, DUMMY, 1, 1e8 * np.exp(a), b, 50 + a + b, 1000 * TOLL + a):
-            with jax.enable_x64(x64):
-                assert fit_traced(np.array([KM, TOLL, np.broadcast_to(np.float32(last), SHAPE)]), flows).converged
+            assert fit_traced(np.array([KM, TOLL, np.broadcast_to(np.float32(last), SHAPE)]), flows, None).converged

@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from contract.programs import solved
 from grouped import sums_of
 from support import close, inf
 
-from jzot import Problem, Total, fit, solve, summary
+from jzot import Problem, Total, fit, summary
 
 pytestmark = pytest.mark.slow
 RNG = np.random.default_rng(0)
@@ -39,6 +40,6 @@ def test_a_bound_and_a_floor_on_pairs_can_be_learnt():
         return Problem(cost, np.full(8, 10), np.ones(6), epsilon=1, gamma=1, totals=totals, pair_floor=floor)
 
     truth = {"beta": 3.0, "capacity": 12.0, "floor": 0.6}
-    result = fit(model, {"beta": 2.0, "capacity": 10.0, "floor": 0.7}, solve(model(truth)).plan)
+    result = fit(model, {"beta": 2.0, "capacity": 10.0, "floor": 0.7}, solved(model(truth)).plan)
     assert result.converged
     close(result.params, truth, 1e-6)

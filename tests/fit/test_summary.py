@@ -9,10 +9,11 @@ import pandas as pd
 import pytest
 import scipy.sparse
 import statsmodels.api as sm
+from contract.programs import solved
 from support import close, inf
 
 import jzot
-from jzot import ConvergenceWarning, Problem, Sparse, fit, solve, summary
+from jzot import ConvergenceWarning, Problem, Sparse, fit, summary
 
 M, N = SHAPE = 7, 6
 RNG = np.random.default_rng(0)
@@ -114,7 +115,7 @@ def by_differences(make_problem, params, flows):
     params = np.asarray(params)
 
     def plan(params):
-        return np.asarray(solve(make_problem(params), tol=1e-13).plan)[ALLOWED]
+        return np.asarray(solved(make_problem(params), tol=1e-13).plan)[ALLOWED]
 
     steps = np.diag(1e-5 * abs(params))
     jacobian = np.stack([np.log(plan(params + h) / plan(params - h)) / (2 * h.sum()) for h in steps], axis=1)
@@ -129,7 +130,7 @@ def check_by_differences(make_problem, start, flows=FLOWS):
     close(slope, 0, 1e-4)
     alike(summary(make_problem, result.params, flows, errors="robust").covariance, robust, 1e-4)
     alike((statistics := summary(make_problem, result.params, flows)).covariance, poisson, 1e-4)
-    alike(statistics.deviance, 2 * jzot.kl(flows, solve(make_problem(result.params)).plan))
+    alike(statistics.deviance, 2 * jzot.kl(flows, solved(make_problem(result.params)).plan))
     return statistics
 
 
@@ -220,16 +221,6 @@ def test_separation(feature, separated, tolerance):
     assert np.isinf(result.standard_errors[separated[0] :]).all() and result.separated == names
     assert result.degrees_of_freedom == expected.df_resid
     assert f"(separation): {' and '.join(names)}." in str(result)
-
-
-@pytest.mark.slow
-def test_separation_under_vmap():
-    features = np.array([[KM, TOLL, last] for last in (RIVER, DUMMY, 1000 * TOLL + DUMMY)])
-
-    def run(features):
-        return fit(lambda params: problem_of(jnp.tensordot(params, features, 1), WITH_ZEROS), START, WITH_ZEROS)
-
-    assert jax.vmap(run)(features).converged.tolist() == [True, False, False]
 
 
 def test_what_only_looks_like_separation(tolerance):
@@ -338,7 +329,7 @@ def test_limits(name):
         return problem_of(cost, target=SIZES, gamma=2.0, source_gamma=source_gamma, **limits)
 
     truth = np.array([0.004, -900, 1])
-    flows = np.random.default_rng(0).poisson(solve(make_problem(truth)).plan)
+    flows = np.random.default_rng(0).poisson(solved(make_problem(truth)).plan)
     statistics = check_by_differences(make_problem, [0.002, 0, 0.95], flows)
     assert (abs(statistics.params - truth) < 4 * statistics.standard_errors).all()
     assert statistics.degrees_of_freedom == 36 - 2 - 3
@@ -352,6 +343,7 @@ def two_blocks(b, flows=BLOCKS, **changes):
     return problem_of(-b * np.diag([1.0, 1, 2, 1]), flows, allowed=allowed, **changes)
 
 
+@pytest.mark.slow
 def test_pairs_that_the_totals_force_to_zero_are_left_out():
     b = fit(two_blocks, 0.0, BLOCKS).params
     result = summary(two_blocks, b, BLOCKS, errors="robust")
@@ -393,6 +385,7 @@ def test_so_does_a_parameter_that_one_pair_decides(options):
         summary(make_problem, fit(make_problem, START, FLOWS).params, FLOWS, **options)
 
 
+@pytest.mark.slow
 def test_two_way_clusters_agree_with_pyfixest():
     pyfixest = pytest.importorskip("pyfixest")
     rows, columns = np.indices(SHAPE)
@@ -476,6 +469,7 @@ def test_a_prior_with_three_axes_is_told_what_to_do(cost):
         fit(lambda b: problem_of(cost, allowed=None, prior=jnp.exp(b * FEATURES)), 0.0, FLOWS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hide", [lambda dummy: dummy, lambda dummy: 1 - dummy + 1000 * TOLL], ids=["plain", "mixed"])
 def test_a_dummy_for_any_one_pair_has_no_robust_error(hide):
     for pair in np.flatnonzero(ALLOWED):

@@ -59,7 +59,7 @@ def test_every_field_in_every_argument():
     assert np.isnan(loss(flat, exact)[1]["source_cost"]).all()
 
 
-def test_points_of_pairwise_costs_in_a_float32_batch(monkeypatch):
+def test_points_of_pairwise_costs_in_float32(monkeypatch):
     monkeypatch.setattr("jzot._gromov.distortion._GAIN_OF_A_PRODUCT", 0)
     problem, (x, y) = problem_of(0, 0.05, 3, cost=np.where(ALLOWED, 0, inf), epsilon=0.03), clouds()
     stored = ((y[:, None] - y) ** 2).sum(-1) / 10
@@ -73,9 +73,8 @@ def test_points_of_pairwise_costs_in_a_float32_batch(monkeypatch):
         cost = ((at["x"][:, None] - at["x"]) ** 2).sum(-1) / 10
         return np.vdot(gromov_wasserstein(problem, cost, stored, tol=1e-12).plan, SCORES)
 
-    batch, direction = np.stack([x, 0.8 * x]), RNG.normal(size=x.shape)
-    for points, gradient in zip(batch, jax.jit(jax.vmap(jax.grad(by_points)))(np.float32(batch)), strict=True):
-        assert np.isclose(np.vdot(gradient, direction), difference(by_matrix, {"x": points}, "x", direction), rtol=1e-3)
+    gradient, direction = jax.jit(jax.grad(by_points))(np.float32(x)), RNG.normal(size=x.shape)
+    assert np.isclose(np.vdot(gradient, direction), difference(by_matrix, {"x": x}, "x", direction), rtol=1e-3)
 
 
 def test_the_bound_of_a_total_in_forward_mode():

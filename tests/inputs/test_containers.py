@@ -11,7 +11,7 @@ import scipy.sparse
 import xarray as xr
 from compiling import compilations
 from jax.experimental.sparse import BCOO, BCSR
-from support import BASE, BASE_PLAN, base, close, inf, small
+from support import BASE, BASE_PLAN, base, by_anderson, close, inf, small
 
 from jzot import Pairwise, Sparse, Status, cost_scale, kl, solve
 from jzot._costs.listing import Listing
@@ -271,7 +271,7 @@ def test_nan_in_a_traced_mask_is_a_nan_cost_until_the_mask_is_replaced(sparse):
 @pytest.mark.slow
 def test_nan_in_a_traced_mask_is_invalid_input():
     masks = np.stack([ALLOWED, np.where(ALLOWED, 1, np.nan)])
-    solutions = jax.vmap(lambda mask: solve(base(cost=np.where(ALLOWED, BASE["cost"], 0), allowed=mask)))(masks)
+    solutions = jax.vmap(lambda mask: by_anderson(base(cost=np.where(ALLOWED, BASE["cost"], 0), allowed=mask)))(masks)
     assert solutions.status.tolist() == [Status.CONVERGED, Status.INVALID_INPUT]
     close(solutions.plan[0], BASE_PLAN, 1e-6)
 

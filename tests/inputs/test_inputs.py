@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from support import BASE, BASE_PLAN, METHODS, base, close, in_dtype, inf, nan, random_problem, small, violation
+from contract.programs import solved
+from support import BASE, BASE_PLAN, base, close, inf, small, stack, violation
 
 from jzot import Problem, Sparse, kl, solve
 
@@ -80,56 +81,9 @@ def test_a_problem_is_immutable_and_owns_its_arrays():
     close(solve(problem).plan, BASE_PLAN)
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("gamma", [0, 1, inf])
-def test_an_all_zero_problem(method, gamma):
-    solution = solve(small(np.full((3, 3), nan), np.zeros(3), np.zeros(3), gamma=gamma), method=method)
-    assert solution.converged
-    close((solution.plan, solution.objective, solution.transport_cost), (0, 0, 0), 0)
-
-
-def test_without_sources_the_penalty_remains():
-    close(solve(base(source=np.zeros(3), gamma=3, epsilon=0.5)).objective, 1.5, 1e-14)
-
-
 def test_one_row_or_one_column():
     close(solve(small([[1, inf, 3]], [3], [1, 0, 2], gamma=inf)).plan, [[1, 0, 2]], 1e-8)
     close(solve(small([[1], [-2], [3]], [1, 2, 3], [1])).plan, [[1], [2], [3]], 1e-14)
-
-
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("offset", [-1e9, -700, 50, 1e4, 1e12])
-def test_a_common_offset(method, offset):
-    close(solve(base(cost=BASE["cost"] + offset), method=method).plan, BASE_PLAN)
-
-
-@pytest.mark.parametrize("offset", [-1e6, -90, 100, 1e6])
-def test_a_common_offset_in_float32(offset, float32):
-    close(solve(base(cost=BASE["cost"] + offset)).plan, BASE_PLAN, 1e-5)
-
-
-@pytest.mark.parametrize(("dtype", "scale"), [(np.float64, 1e250), (np.float32, 1e30)])
-def test_masses_and_costs_of_any_magnitude(dtype, scale):
-    for source, target, cost in [
-        (scale, 1, 1),
-        (1 / scale, 1 / scale, 1),
-        (1, scale, 1),
-        (1, 1, scale),
-        (1, 1, 1 / scale),
-    ]:
-        arrays = (dtype(BASE[name] * x) for name, x in (("cost", cost), ("source", source), ("target", target)))
-        close(np.float64(solve(small(*arrays, epsilon=cost)).plan) / source, BASE_PLAN, 1e-5)
-
-
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("distance", [200, 1e4, 1e6])
-@pytest.mark.slow
-def test_a_distant_target_is_served(dtype, method, distance):
-    near = random_problem(balanced=True, cost=np.arange(35).reshape(7, 5) % 4 / 4)
-    far = near.replace(cost=near.cost + np.array([[0, 0, distance, 0, 0]]))
-    far = in_dtype(far, dtype)
-    close(solve(far, method=method).plan, solve(near).plan, 2e-4)
 
 
 @pytest.mark.parametrize("dtype", [np.float16, np.float32, np.float64])
@@ -146,7 +100,7 @@ def test_masses_that_were_rounded_in_float32_still_balance():
 def test_a_solution_prints_briefly():
     assert str(solve(base())).startswith("Solution(3 x 3, float64: CONVERGED after ")
     assert len(repr(solve(base()))) < 150 and "objective -2.04626" in repr(solve(base()))
-    batch = jax.vmap(lambda epsilon: solve(base(epsilon=epsilon)))(np.array([1.0, -1, 2]))
+    batch = stack([solved(base(epsilon=epsilon), max_iter=99) for epsilon in (1, -1, 2)])
     assert "2 CONVERGED, 1 INVALID_INPUT" in repr(batch)
     assert repr(jax.eval_shape(solve, base())).startswith("Solution(")
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
-from support import exchanged_sizes, optimised, stack
+from support import exchanged_sizes, largest_array, optimised, stack
 
 import jzot
 from jzot import Status
@@ -18,6 +18,7 @@ from jzot._multiscale import eligibility, rounds
 from jzot._multiscale.sample import Sample, sample_size
 from jzot._solver.dual.setup import Setup
 
+pytestmark = pytest.mark.slow
 M, N, TOL = 1600, 1200, 1e-3
 REPORTS = []
 
@@ -141,7 +142,6 @@ CASES = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_a_few_sweeps_meet_tol_on_every_pair(case, sampling):
     problem = CASES[case]()
@@ -201,12 +201,11 @@ def test_a_cloud_and_its_shuffled_copy_take_no_sample(sampling):
     assert solution.converged and len(REPORTS) == solution.iterations + 2 and np.isfinite(REPORTS).all()
 
 
-@pytest.mark.slow
 def test_plain_sweeps_take_over_from_a_surrogate_that_goes_astray(sampling, monkeypatch):
     monkeypatch.setattr(rounds, "next_offset", lambda turn, *_: turn.state.offset.at[0].add(1e4))
     problem = clouds(epsilon=1e-2)
     REPORTS.clear()
-    solution = optimised(lambda: jzot.solve(problem, tol=TOL, progress=lambda *news: report(*news)))()
+    solution = jax.jit(lambda: jzot.solve(problem, tol=TOL, progress=lambda *news: report(*news)))()
     jax.effects_barrier()
     assert solution.converged and true_residual(problem, solution) < TOL
     assert {iterations for iterations, residual in REPORTS if 1.5 < residual < np.inf} == {1, 2}
@@ -243,7 +242,6 @@ def test_which_problems_compile_it(shape, changes, expected):
     assert eligibility.may_gain(jzot._costs.without_closure(problem), eager=False) == expected
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -261,11 +259,10 @@ def test_limits_on_the_sides(changes, sampling):
     assert solution.converged and solution.iterations <= 12 and true_residual(problem, solution) < 1.2 * TOL
 
 
-@pytest.mark.slow
 def test_a_batch_in_float64(sampling):
     with jax.enable_x64(True):
-        problems = [clouds(epsilon=epsilon, gamma=gamma) for epsilon, gamma in ((1e-3, np.inf), (1, 5), (2e-3, 50))]
-        batch = optimised(jax.vmap(jzot.solve))(stack(problems))
+        problems = [clouds(epsilon=epsilon, gamma=gamma) for epsilon, gamma in ((2e-3, np.inf), (1, 5))]
+        batch = jax.jit(jax.vmap(jzot.solve))(stack(problems))
         assert batch.converged.all() and (batch.iterations <= 14).all() and batch.residual.dtype == np.float64
         for index, problem in enumerate(problems):
             # The points, and so the costs, are float32.
@@ -279,9 +276,19 @@ def loss(x, target, problem, weight, store=False):
 
 
 stored_slopes = optimised(jax.grad(functools.partial(loss, store=True), (0, 1)))
+sampled_slopes = optimised(jax.grad(loss, (0, 1)))
+BROKEN = set()
 
 
-@pytest.mark.slow
+def unless_broken(name, solve):
+    """The solver, with NaN for its results while its name is in `BROKEN`. So one program serves all the cases."""
+
+    def factor():
+        return np.float32(np.nan if name in BROKEN else 1)
+
+    return lambda *arguments: solve(*arguments) * jax.pure_callback(factor, jax.ShapeDtypeStruct((), "float32"))
+
+
 @pytest.mark.parametrize("case", ["in the masses too", "along a thin strip", "if the sketch fails"])
 def test_derivatives_equal_those_of_a_stored_cost(case, sampling, monkeypatch):
     """Along a strip, mass moves so slowly that a ridge of a few roundings would count."""
@@ -290,13 +297,13 @@ def test_derivatives_equal_those_of_a_stored_cost(case, sampling, monkeypatch):
         x, y = grid(M, 1), grid(N, 1) ** 1.5
         x[:, 1], y[:, 1] = (0.05 * np.random.default_rng(size).random(size) for size in (M, N))
         problem, weight, varied = clouds(x, y, epsilon=2e-5), 0.0, (0,)
+    BROKEN.clear()
+    BROKEN.add("sketch" if case == "if the sketch fails" else "the slower solvers behind it")
     with monkeypatch.context() as patch:
-        if case == "if the sketch fails":
-            jax.clear_caches()  # or the trace of the first case would serve
-            patch.setattr(linear.Sketch, "solve", lambda _, residual: residual * jnp.nan)
-        else:  # it must do without the slower solvers behind it
-            patch.setattr(linear, "preconditioner", lambda *_: lambda residual: residual * jnp.nan)
-        slopes = optimised(jax.grad(loss, varied))(problem.cost.x[0], problem.target, problem, weight)
+        slower = linear.preconditioner
+        patch.setattr(linear.Sketch, "solve", unless_broken("sketch", linear.Sketch.solve))
+        patch.setattr(linear, "preconditioner", lambda *x: unless_broken("the slower solvers behind it", slower(*x)))
+        slopes = jax.device_get(sampled_slopes(problem.cost.x[0], problem.target, problem, weight))
     with jax.enable_x64(True):
         expected = stored_slopes(np.float64(problem.cost.x[0]), np.float64(problem.target), problem, weight)
     for argument in varied:
@@ -304,7 +311,6 @@ def test_derivatives_equal_those_of_a_stored_cost(case, sampling, monkeypatch):
         np.testing.assert_allclose(slopes[argument], wanted, atol=2e-3 * abs(wanted).max())
 
 
-@pytest.mark.slow
 def test_shard_map_may_vary_anything(float32):
     def member(x, gamma, tol):
         problem = jzot.Problem(jzot.Pairwise(jzot.squared_distance, x, x), *[x[:, 0]] * 2, epsilon=1, gamma=gamma[0])
@@ -322,22 +328,13 @@ def cost_of_a_shift(x):
     return jzot.solve(problem).transport_cost
 
 
-@pytest.mark.slow
-def test_memory_is_a_few_kilobytes_for_each_point(float32):
-    x = jax.ShapeDtypeStruct((200_000, 5), "float32")
-    compiled = jax.jit(jax.grad(cost_of_a_shift)).lower(x).compile()
-    assert compiled.memory_analysis().temp_size_in_bytes / (2 * len(x)) < 7000
-
-
-@pytest.mark.slow
-def test_it_lowers_for_accelerators(float32):
-    points = jax.ShapeDtypeStruct((8192, 5), "float32")
+def test_it_lowers_for_accelerators_with_arrays_that_are_linear_in_the_points(float32):
+    points = jax.ShapeDtypeStruct((200_000, 5), "float32")
     text = jax.export.export(jax.jit(jax.grad(cost_of_a_shift)), platforms=["cuda", "tpu"])(points).mlir_module()
-    assert "top_k" in text.lower().replace("topk", "top_k")
+    assert "top_k" in text.lower().replace("topk", "top_k") and largest_array(text) < 400 * len(points)
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
 
-@pytest.mark.slow
 def test_sharded_rows():
     result = subprocess.run([sys.executable, __file__], capture_output=True, text=True, timeout=900)
     assert result.returncode == 0, result.stderr

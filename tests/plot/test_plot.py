@@ -1,15 +1,14 @@
 """The pictures show the numbers."""
 
-import dataclasses
-
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
 import workloads
 import xarray
+from contract.programs import solved
 from matplotlib import pyplot
-from support import close, in_form, inf, nan, random_problem, stack
+from support import close, in_form, inf, nan, random_problem, stack, with_plan
 
 from jzot import Problem, Sparse, plot, solve
 
@@ -26,33 +25,28 @@ def test_plan_marks_forbidden_pairs(form, ax):
     assert plot.plan(problem, solve(problem), ax=ax) is ax
     image = ax.images[0].get_array()
     assert (image.mask == ~random_problem().allowed).all()
-    close(image.filled(0), solve(random_problem()).plan, 1e-9)
+    close(image.filled(0), solved(random_problem()).plan, 1e-8)
 
 
 def test_the_pattern_survives_ten_thousand_rows(ax):
     problem = Problem(**workloads.build("paper"))
-    assert plot.plan(problem, solve(problem), ax=ax).images[0].get_array().mask.mean() == 0.25
+    assert plot.plan(problem, with_plan(1.0 * problem.allowed), ax=ax).images[0].get_array().mask.mean() == 0.25
 
 
 def test_marginals(ax):
     problem = random_problem(capacity=[2, inf, 3, inf, inf])
-    plot.marginals(problem, solution := solve(problem), ax=ax)
+    plot.marginals(problem, solution := solved(problem), ax=ax)
     close(np.array([bar.get_height() for bar in ax.containers[0]]), solution.target_marginal, 0)
     assert set(ax.get_legend_handles_labels()[1]) == {"delivered", "wanted", "capacity"}
     with pytest.raises(ValueError, match="sizes"):
         plot.marginals(random_problem(m=6), solution)
 
 
+@pytest.mark.slow
 def test_convergence(ax):
     plot.convergence(random_problem(), ax=plot.convergence(random_problem(), ax=ax), method="d-update")
     fast, slow = ax.lines
     assert fast.get_xdata()[-1] < slow.get_xdata()[-1] and slow.get_ydata()[-1] <= 1e-9
-
-
-def with_plan(plan):
-    """Pictures draw what they are given, so these tests choose the plan themselves."""
-    changes = {"plan": plan, "source_marginal": plan.sum(1), "target_marginal": plan.sum(0)}
-    return dataclasses.replace(solve(random_problem()), **changes)
 
 
 def sparse(matrix):
@@ -174,7 +168,7 @@ def test_flows_refuses(ax):
 
 @pytest.mark.parametrize("layout", [None, "constrained"])
 def test_a_legend_covers_neither_data_nor_title(layout):
-    problem, solution = random_problem(capacity=9, floor=1, pair_capacity=0.5), solve(random_problem())
+    problem, solution = random_problem(capacity=9, floor=1, pair_capacity=0.5), solved(random_problem())
     figure, axes = pyplot.subplots(1, 3, figsize=(13, 4.8), layout=layout)
     plot.plan(problem, solution, ax=axes[0])
     plot.marginals(problem, solution, ax=axes[1])

@@ -6,42 +6,15 @@ import pytest
 import workloads
 from compiling import compilations
 from reference import error, reference_gradient, reference_plan
-from support import close, convex_solution, inf, random_problem, small, violation
+from support import close, inf, violation
 
-import jzot
-from jzot import Problem, Status, solve
+from jzot import Problem, solve
 
 
 def everyday(name, shrink):
     (cost, *_), source, target = (np.float64(array) for array in workloads.everyday(name, shrink))
     given = {"cost": cost, "source": source, "target": target * source.sum() / target.sum()}
     return given | {"allowed": np.ones(cost.shape, bool), "epsilon": 1.0, "gamma": inf}
-
-
-@pytest.mark.parametrize(
-    "changes", [{}, {"balanced": True}, {"gamma": 0}, {"gamma": 1e4, "epsilon": 0.02}, {"source_gamma": 3}], ids=str
-)
-def test_it_agrees_with_a_convex_solver(changes):
-    problem = random_problem(**changes)
-    close(solve(problem, method="anderson").plan, convex_solution(problem)[0], 1e-5)
-
-
-@pytest.mark.parametrize("name", workloads.EVERYDAY)
-def test_everyday_problems_need_only_the_opening(name, float32):
-    problem = Problem(**everyday(name, shrink={"minibatch": 1, "routing": 32}.get(name, 16)))
-    mixed = solve(problem, method="anderson", tol=1e-3)
-    assert violation(problem, mixed)[1] <= 1e-3 and mixed.iterations < 30
-
-
-def test_mixing_saves_most_of_the_sweeps():
-    problem = Problem(**workloads.clouds(60, 50, 0.01, 100))
-    assert solve(problem, method="anderson").iterations < solve(problem, method="d-update").iterations / 5
-
-
-def test_it_proves_a_problem_infeasible():
-    problem = small([[0, inf, inf], [1, inf, inf], [0, 1, 2]], [2, 2, 1], [3, 1, 1], gamma=inf)
-    with pytest.warns(jzot.ConvergenceWarning, match="INFEASIBLE"):
-        assert solve(problem, method="anderson").status == Status.INFEASIBLE
 
 
 @pytest.mark.slow

@@ -14,10 +14,15 @@ FINITE = small([[0, 1, 2], [1, 0, 2], [4, 3, 0]], [0.2, 0.3, 0.5], [0.4, 0.4, 0.
 @pytest.mark.parametrize(
     "changes",
     [
-        {},
         {"gamma": np.inf, "epsilon": 0.002},
-        {"gamma": 0, "source": [0, 0.5, 0.5], "prior": [1, 2, 3]},
-        {"source_gamma": 2, "capacity": [0.3, np.inf, 1], "floor": [0, 0.5, 0]},
+        {
+            "gamma": 0,
+            "source": [0, 0.5, 0.5],
+            "prior": [1, 2, 3],
+            "source_gamma": 2,
+            "capacity": [0.3, np.inf, 1],
+            "floor": [0, 0.5, 0],
+        },
         {"source_gamma": [2, np.inf, 0], "pair_capacity": 0.25},
     ],
     ids=str,

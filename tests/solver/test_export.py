@@ -8,27 +8,49 @@ import launches
 import numpy as np
 import pytest
 import workloads
+from contract.programs import solved
 from differences import unrolled
-from support import FORMS, by_anderson, close, in_form, random_problem
+from support import by_anderson, close, in_form, random_problem
 
 from jzot import Problem, Total, extend, log_plan, solve, top_k
 
 
-@pytest.mark.parametrize(("form", "n"), [(form, 5) for form in FORMS] + [("dense", 70)])
-def test_lowering_with_full_precision_products(form, n, float32):
-    problem = random_problem(n=n)
+def has_all_digits(text):
+    """On a TPU the default may be 16 bits, at which the solver would stall."""
+    calls = re.findall(r"stablehlo\.(?:log|exponential|power|dot_general).*", text)
+    return calls and all(call.count("HIGHEST") >= 1 + ("dot_general" in call) for call in calls)
 
-    def loss(cost):
-        solution = solve(in_form(problem.replace(cost=cost), form))
+
+@pytest.mark.parametrize(
+    ("form", "changes"),
+    [
+        ("dense", {"n": 70}),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in (
+                ("dense", {"pair_floor": 0.1, "totals": [Total(0, weights=2, floor=1)]}),
+                ("sparse", {"pair_capacity": 0.6, "floor": 0.5, "source_gamma": 50}),
+                ("pairwise", {}),
+            )
+        ),
+    ],
+    ids=["dense", "totals", "sparse with limits", "pairwise"],
+)
+def test_a_gradient_lowers_with_all_its_digits(form, changes, float32):
+    problem = in_form(random_problem(**changes), form)
+
+    def loss(cost, target):
+        solution = solve(problem.replace(cost=cost, target=target))
         return solution.transport_cost + solution.objective
 
-    exported = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["cuda", "tpu"])(problem.cost)
-    products = [line for line in exported.mlir_module().splitlines() if "stablehlo.dot_general" in line]
-    assert (products or form == "sparse") and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+    gradient = jax.jit(
+        lambda: jax.tree.leaves(jax.value_and_grad(loss, (0, 1), allow_int=True)(problem.cost, problem.target))
+    )
+    assert has_all_digits(jax.export.export(gradient, platforms=["cuda", "tpu"])().mlir_module())
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("form", ["dense", "pairwise"])
 def test_answers_lower_with_all_their_digits(form, float32):
     problem = in_form(random_problem(), form)
 
@@ -39,19 +61,10 @@ def test_answers_lower_with_all_their_digits(form, float32):
 
     gradient = jax.jit(lambda: jax.tree.leaves(jax.value_and_grad(loss, allow_int=True)(problem.cost)))
     exported = jax.export.export(gradient, platforms=["cuda", "tpu"])()
-    calls = re.findall(r"stablehlo\.(?:log|exponential|dot_general).*", exported.mlir_module())
-    assert calls and [call for call in calls if "HIGHEST" not in call] == []
+    assert has_all_digits(exported.mlir_module())
 
 
-def test_an_exported_solver_runs():
-    problem = random_problem()
-    exported = jax.export.export(jax.jit(lambda cost: solve(problem.replace(cost=cost)).plan))(problem.cost)
-    close(exported.call(problem.cost), solve(problem).plan, 1e-12)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("form", "name"), [("dense", "cost"), ("pairwise", "target")])
-def test_a_symbolic_batch(form, name):
+def symbolic_batch(form, name):
     problem = random_problem(prior=None)
     value = getattr(problem, name)
 
@@ -60,8 +73,18 @@ def test_a_symbolic_batch(form, name):
 
     kind = jax.ShapeDtypeStruct((*jax.export.symbolic_shape("batch"), *value.shape), value.dtype)
     exported = jax.export.export(batched(lambda problem: solve(in_form(problem, form), tol=1e-12)))(kind)
-    values = np.stack([value, 2 * value, value / 2])
-    close(exported.call(values), batched(unrolled)(values), 1e-8)
+    return exported, batched(unrolled), np.stack([value, 2 * value, value / 2])
+
+
+@pytest.mark.slow
+def test_a_symbolic_batch_runs():
+    exported, expected, values = symbolic_batch("dense", "cost")
+    close(exported.call(values), expected(values), 1e-8)
+
+
+@pytest.mark.slow
+def test_a_symbolic_batch_may_share_a_pairwise_cost():
+    assert [str(kind.shape) for kind in symbolic_batch("pairwise", "target")[0].out_avals] == ["(batch,)", "(batch, 5)"]
 
 
 def for_cuda(function, *arrays):
@@ -76,18 +99,14 @@ def for_cuda(function, *arrays):
 def test_a_batch_for_cuda_has_no_chunks_and_the_same_results(name):
     problem = Problem(**workloads.clouds(30, 20, 0.002, 10))
     values = getattr(problem, name)[None] * np.linspace(0.01, 1, 53).reshape(-1, *[1] * getattr(problem, name).ndim)
-
-    def run(values):
-        solution = jax.vmap(lambda value: solve(problem.replace(**{name: value})))(values)
-        return solution.plan, solution.status
+    run = jax.jit(jax.vmap(lambda value: by_anderson(problem.replace(**{name: value})).plan))
 
     def has_chunks(text):
         return bool(set(re.findall(r"dynamic_slice.*\(tensor<53x.*-> tensor<(\d+)x", text)) - {"53"})
 
-    text, results = for_cuda(run, values)
-    on_cpu = jax.jit(run).lower(values)
-    assert has_chunks(on_cpu.as_text()) and not has_chunks(text)
-    close(results, on_cpu.compile()(values), 1e-8)
+    text, plans = for_cuda(run, values)
+    assert has_chunks(run.lower(values).as_text()) and not has_chunks(text)
+    close(plans, np.stack([solved(problem.replace(**{name: value})).plan for value in values]), 1e-8)
 
 
 @pytest.mark.slow
@@ -108,26 +127,3 @@ def test_several_steps_between_tests_change_nothing():
 
     for max_iter in np.int32([3, 1000]):
         close(for_cuda(run, max_iter)[1], jax.jit(run)(max_iter), 1e-12)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "limits",
-    [
-        {},
-        {"pair_capacity": 0.6, "floor": 0.5, "source_gamma": 50},
-        {"pair_floor": 0.1, "totals": [Total(0, weights=2, floor=1)]},
-    ],
-    ids=["none", "limits", "totals"],
-)
-def test_no_log_or_exp_has_the_default_accuracy(limits, float32):
-    """On a TPU that may be 16 bits, at which the solver would stall."""
-    problem = random_problem(**limits)
-
-    def loss(cost, target):
-        solution = solve(problem.replace(cost=cost, target=target))
-        return solution.transport_cost + solution.objective
-
-    exported = jax.export.export(jax.jit(jax.value_and_grad(loss, (0, 1))), platforms=["cuda", "tpu"])
-    calls = re.findall(r"stablehlo\.(?:log|exponential|power).*", exported(problem.cost, problem.target).mlir_module())
-    assert calls and [call for call in calls if "HIGHEST" not in call] == []

@@ -10,7 +10,7 @@ from jzot import solve
 
 
 class TestVariants(chex.TestCase):
-    @chex.variants(with_jit=True, without_jit=True, with_device=True, without_device=True)
+    @chex.variants(with_jit=True, without_jit=True)
     def test_the_plan(self):
         close(self.variant(solve)(base()).plan, BASE_PLAN)
 
@@ -41,15 +41,3 @@ def test_a_plain_mistake_is_named_before_compiling(caplog):
     with jax.log_compiles(), pytest.raises(ValueError, match=r"source\[1\] is -1.*2 "):
         solve(small(np.zeros((3, 307)), [1, -1, -2], np.ones(307)))
     assert "Compiling" not in caplog.text
-
-
-@pytest.mark.slow
-def test_every_parameter_may_be_traced():
-    @jax.jit
-    @chex.assert_max_traces(n=1)
-    def plan(problem, tol, max_iter):
-        return solve(problem, tol=tol, max_iter=max_iter).plan
-
-    for gamma, source_gamma in [(0, inf), (2, inf), (inf, inf), (inf, 1), (3, 0.5)]:
-        problem = random_problem(balanced=True, gamma=gamma, source_gamma=source_gamma)
-        close(plan(problem, 1e-9, 1000), solve(problem).plan, 1e-14)

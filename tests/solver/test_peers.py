@@ -5,29 +5,8 @@ import numpy as np
 import ot
 import pytest
 import scipy.optimize
-from support import close, convex_solution, effective_cost, inf, random_problem
-
-from jzot import solve
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        {},
-        {"gamma": 0},
-        {"gamma": 40, "epsilon": 0.1},
-        {"balanced": True},
-        {"source_gamma": 0.5},
-        {"source_gamma": 0},
-        {"source_gamma": 2, "gamma": inf},
-    ],
-    ids=str,
-)
-def test_cvxpy(options):
-    problem = random_problem(1, **options)
-    solution, (plan, objective) = solve(problem), convex_solution(problem)
-    close(solution.plan, plan, 1e-4)
-    close(solution.objective, objective, 1e-7)
+from contract.programs import solved
+from support import close, effective_cost, inf, random_problem
 
 
 def test_linear_program_as_epsilon_shrinks():
@@ -37,9 +16,9 @@ def test_linear_program_as_epsilon_shrinks():
     best = scipy.optimize.linprog(
         problem.cost[rows, columns], A_eq=equalities, b_eq=np.r_[problem.source, problem.target]
     )
-    gaps = [solve(problem.replace(epsilon=epsilon)).transport_cost - best.fun for epsilon in (1e-1, 1e-2, 1e-4)]
+    gaps = [solved(problem.replace(epsilon=epsilon)).transport_cost - best.fun for epsilon in (1e-1, 1e-2, 1e-4)]
     assert gaps[0] > gaps[1] > abs(gaps[2])
-    close(solve(problem.replace(epsilon=1e-4)).plan[rows, columns], best.x, 1e-6)
+    close(solved(problem.replace(epsilon=1e-4)).plan[rows, columns], best.x, 1e-6)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning:ot", "ignore::RuntimeWarning")
@@ -48,7 +27,7 @@ def test_pot(source_gamma):
     problem = random_problem(3, source_gamma=source_gamma)
     a, b, cost, prior = map(np.array, (problem.source, problem.target, problem.cost, problem.prior * problem.allowed))
     plan = ot.sinkhorn_unbalanced(a, b, cost, 0.3, (source_gamma * 0.3, 2 * 0.3), c=prior, stopThr=1e-13)
-    close(solve(problem).plan, plan, 1e-8)
+    close(solved(problem).plan, plan, 1e-8)
 
 
 def test_ott():
@@ -59,4 +38,4 @@ def test_ott():
     with jax.numpy_rank_promotion("allow"):
         geometry = Geometry(jax.numpy.asarray(effective_cost(problem)), epsilon=0.3)
         plan = linear.solve(geometry, problem.source, problem.target, tau_b=2 / 3, threshold=1e-12).matrix
-    close(solve(problem).plan, plan, 1e-8)
+    close(solved(problem).plan, plan, 1e-8)

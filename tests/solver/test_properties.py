@@ -1,16 +1,15 @@
 """What must hold for any mask, masses, scale and dtype."""
 
 import hypothesis
-import jax
 import numpy as np
-import pytest
+from contract.programs import solved
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
-from support import METHODS, close, inf, nan, violation
+from seeded import seeded
+from support import close, inf, violation
 
-from jzot import Problem, solve
+from jzot import Problem
 
-seeded = hypothesis.settings(derandomize=True, database=None, deadline=None, max_examples=150)
 M, N = 6, 4
 
 
@@ -19,7 +18,7 @@ def powers_of_ten(low, high):
 
 
 @st.composite
-def problems(draw, sharpest=-3, firmest=6, relaxed_rows=True):
+def problems(draw, relaxed_rows=True):
     dtype = draw(st.sampled_from([np.float32, np.float64]))
     allowed = draw(arrays(bool, (M, N)))
     source = draw(arrays(float, M, elements=st.just(0) | powers_of_ten(-3, 0)))
@@ -32,31 +31,24 @@ def problems(draw, sharpest=-3, firmest=6, relaxed_rows=True):
         dtype(source * draw(powers_of_ten(-8, 8))),
         dtype(target * draw(powers_of_ten(-2, 2))),
         allowed=allowed,
-        epsilon=dtype(unit * draw(powers_of_ten(sharpest, 1))),
-        gamma=draw(st.just(0) | powers_of_ten(-1, firmest)),
+        epsilon=dtype(unit * draw(powers_of_ten(-3, 1))),
+        gamma=draw(st.just(0) | powers_of_ten(-1, 6)),
         source_gamma=draw(st.just(inf) | powers_of_ten(1.5, 3)) if relaxed_rows else inf,
     )
 
 
-compiled = jax.jit(solve)
-
-
 def plan_of(problem):
-    """Under `jit`, all examples of a shape and a dtype share one program."""
-    solution = compiled(problem)
-    assert solution.converged
-    return solution.plan
+    return solved(problem).plan
 
 
 def same_plan(got, wanted, problem):
     close(got, wanted, float(wanted.sum()) * (2e-4 if problem.dtype == np.float32 else 2e-8))
 
 
-@pytest.mark.slow
 @seeded
 @hypothesis.given(problems())
 def test_success_means_lemma_2(problem):
-    solution = solve(problem)
+    solution = solved(problem)
     form, marginals = violation(problem, solution)
     tol = 1e-5 if problem.dtype == np.float32 else 1e-9
     # The check reads the potentials, which are rounded to the dtype.
@@ -76,23 +68,7 @@ def test_permuting_permutes_the_plan(problem, rows, columns):
 
 
 @seeded
-@hypothesis.given(problems(), st.sampled_from([0, nan, -inf, 1e30]))
-def test_padding_pads_the_plan(problem, filler):
-    fillers = {"cost": filler, "allowed": True, "source": 0, "target": 0}
-    padded = problem.replace(**{k: np.pad(getattr(problem, k), 1, constant_values=v) for k, v in fillers.items()})
-    same_plan(plan_of(padded), np.pad(plan_of(problem), 1), problem)
-
-
-@seeded
 @hypothesis.given(problems(relaxed_rows=False), arrays(int, (M, 1), elements=st.integers(-1000, 1000)))
 def test_shifting_an_exact_row_changes_nothing(problem, shifts):
     shifts = (shifts * 2.0 ** np.floor(np.log2(abs(problem.cost).max() or 1))).astype(problem.dtype)
     same_plan(plan_of(problem.replace(cost=problem.cost + shifts)), plan_of(problem), problem)
-
-
-@pytest.mark.slow
-@seeded
-@hypothesis.given(problems(sharpest=-1.5, firmest=1.3))
-def test_the_methods_agree(problem):
-    first, *others = (solve(problem, method=method).plan for method in METHODS)
-    jax.tree.map(lambda plan: same_plan(plan, first, problem), others)

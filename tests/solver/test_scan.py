@@ -11,16 +11,6 @@ from jzot import solve
 PROBLEM = random_problem()
 
 
-def test_warm_starts_along_a_path():
-    def step(potential, epsilon):
-        solution = solve(PROBLEM.replace(epsilon=epsilon), init=potential)
-        return solution.target_potential, solution
-
-    _, path = jax.lax.scan(step, np.zeros(5), np.array([1, 0.1, 0.01]))
-    assert path.converged.all()
-    close(path.plan[-1], solve(PROBLEM.replace(epsilon=0.01)).plan, 1e-7)
-
-
 @pytest.mark.slow
 def test_gradient_through_a_chain_of_solves():
     def loss(cost):

@@ -39,6 +39,7 @@ def test_off_leaves_no_trace():
     assert "callback" in program(True) and "callback" not in program(None) + program(False)
 
 
+@pytest.mark.slow
 def test_a_bound_method_compiles_once_and_reaches_its_own_object(caplog):
     class Log:
         def __init__(self):

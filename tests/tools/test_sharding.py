@@ -1,70 +1,65 @@
 """Rows sharded over virtual devices. The number of devices is fixed at start-up, so they get their own process."""
 
+import dataclasses
 import functools
 import itertools
-import subprocess
-import sys
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from contract import conditions
+from contract.programs import arguments_of
 from differences import slope, unrolled
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
-from support import by_anderson, close, dense, exchanged_sizes
+from support import by_anderson, close, convex_solution, dense, exchanged_sizes, inf, nan, small, with_plan
 
 import jzot
 from jzot._tools.sharding import on_every_device
 
+pytestmark = pytest.mark.slow
 DEVICES, M, N = 4, 4 * 1013, 7
 
 
-@pytest.mark.slow
+@pytest.fixture(scope="module")
+def with_devices():
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), start) as process:
+        yield lambda *call: process.submit(*call).result(timeout=900)
+
+
+def start():
+    jax.config.update("jax_num_cpu_devices", DEVICES)
+    jax.config.update("jax_enable_x64", True)
+
+
 @pytest.mark.parametrize(
     ("axes", "form"),
     [("Auto", "dense"), ("Auto", "pairwise"), ("Explicit", "pairwise"), ("Explicit", "limits")],
 )
-def test_sharded_rows_stay_sharded(axes, form):
-    in_own_process("rows", axes, form)
+def test_sharded_rows_stay_sharded(axes, form, with_devices):
+    with_devices(rows, axes, form)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("axes", "form"), [("Auto", "dense"), ("Explicit", "pairwise")])
-def test_sharded_rows_under_totals(axes, form):
-    in_own_process("rows", axes, form, "with totals")
+def test_sharded_rows_under_totals(axes, form, with_devices):
+    with_devices(rows, axes, form, True)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("case", ["mapped", "mapped_with_limits", "mapped_with_totals", "mapped_with_one_cost"])
-def test_shard_map_with_its_default_checks(case):
-    in_own_process(case)
+def test_shard_map_with_its_default_checks(case, with_devices):
+    with_devices(globals()[case])
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("axes", "form"), [("Explicit", "dense"), ("Explicit", "pairwise")])
-def test_answers_from_sharded_rows(axes, form):
-    in_own_process("answers", axes, form)
+@pytest.mark.parametrize("form", ["dense", "pairwise"])
+def test_answers_from_sharded_rows(form, with_devices):
+    with_devices(answers, form)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("case", ["assignments", "mapped_levels", "agreement"])
-def test_what_devices_must_share(case):
-    in_own_process(case)
-
-
-@pytest.mark.slow
-def test_collectives_in_a_cost_fn():
-    in_own_process("collectives")
-
-
-@pytest.mark.slow
-def test_errors_on_an_explicit_mesh():
-    in_own_process("errors")
-
-
-def in_own_process(*arguments):
-    result = subprocess.run([sys.executable, __file__, *arguments], capture_output=True, text=True, timeout=900)
-    assert result.returncode == 0, result.stderr
+@pytest.mark.parametrize("case", ["assignments", "mapped_levels", "agreement", "collectives", "errors"])
+def test_what_devices_must_share(case, with_devices):
+    with_devices(globals()[case])
 
 
 def distance(stretch, x, y):
@@ -75,37 +70,47 @@ def distance(stretch, x, y):
 def rows(axes, form, with_totals=False):
     rng = np.random.default_rng(0)
     x, y, source, target = rng.random((M, 2)), rng.random((N, 2)), rng.random(M), rng.random(N)
-    given = (
-        x if form == "pairwise" else np.asarray(jax.vmap(jax.vmap(distance, (None, None, 0)), (None, 0, None))(1, x, y))
-    )
+    stored = np.asarray(jax.vmap(jax.vmap(distance, (None, None, 0)), (None, 0, None))(1, x, y))
+    given = x if form == "pairwise" else stored
 
     def loss(rows, source):
         stretch = 1 + source.mean()
         cost = jzot.Pairwise(lambda x, y: distance(stretch, x, y), rows, y) if form == "pairwise" else rows
+        solution = jzot.solve(problem_of(cost, source))
+        return solution.objective + solution.transport_cost, (solution.plan @ y, solution)
+
+    def problem_of(cost, source):
         problem = jzot.Problem(cost, source, target, epsilon=0.002, gamma=100)
         if form == "limits":
             problem = problem.replace(pair_capacity=0.4, source_gamma=1 + source, source_floor=source / 2, floor=100)
         if with_totals:
             by_rows = jzot.Total((source[:, None] > 0.5).astype(int), weights=y[:, 0], capacity=[150, 9999])
             problem = problem.replace(totals=[by_rows, jzot.Total(np.arange(N) % 2, floor=1000)], pair_floor=1e-5)
-        solution = jzot.solve(problem)
-        return solution.objective + solution.transport_cost, (solution.plan @ y, solution.source_potential)
+        return problem
 
-    gradient = jax.jit(jax.grad(loss, (0, 1), has_aux=True))
-    expected = gradient(given, source)
     with jax.set_mesh(mesh := jax.make_mesh((DEVICES,), ("rows",), (AxisType[axes],))):
-        sharded = jax.device_put((given, source), NamedSharding(mesh, PartitionSpec("rows")))
-        compiled = gradient.lower(*sharded).compile()
-        results = compiled(*sharded)
-    for got, wanted in zip(jax.tree.leaves(results), jax.tree.leaves(expected), strict=True):
-        assert {len(shard.data) for shard in got.addressable_shards} == {M // DEVICES}
-        np.testing.assert_allclose(got, wanted, atol=1e-6)
+        shard = functools.partial(jax.device_put, device=NamedSharding(mesh, PartitionSpec("rows")))
+        compiled = jax.jit(jax.value_and_grad(loss, (0, 1), has_aux=True)).lower(*shard((given, source))).compile()
+        (_, (product, solution)), gradient = compiled(*shard((given, source)))
+        direction = rng.normal(size=given.shape), rng.normal(size=M) * source
+        ends = [
+            compiled(*shard(jax.tree.map(lambda x, d, t=t: x + t * d, (given, source), direction)))
+            for t in (1e-7, -1e-7)
+        ]
+        plan = np.asarray(dense(solution.plan))
+    for array in (*gradient, product, solution.source_potential):
+        assert {len(shard.data) for shard in array.addressable_shards} == {M // DEVICES}
+    slope = sum(map(np.vdot, jax.device_get(gradient), direction))
+    np.testing.assert_allclose(slope, (float(ends[0][0][0]) - float(ends[1][0][0])) / 2e-7, 1e-4)
+    full = conditions.in_full(arguments_of(problem_of(stored * (1 + source.mean() * (form == "pairwise")), source)))
+    assert max(conditions.kkt_errors(full, jax.device_get(dataclasses.replace(solution, plan=plan)))[:2]) < 1e-9
+    close(product, plan @ y)
 
     sizes = exchanged_sizes(compiled)
     assert N <= max(sizes) <= (M // 16 if with_totals else N * N), sorted(set(sizes))  # groups are summed in lanes
 
 
-def answers(axes, form):
+def answers(form):
     rng = np.random.default_rng(0)
     x, y = rng.random((5 * DEVICES, 6)), rng.random((N, 6))
 
@@ -117,9 +122,13 @@ def answers(axes, form):
         others = jzot.top_k(solution.plan.T, 2), jzot.log_plan(problem, solution, [0, 19], [3, 1])
         return by_rows, (*others, jzot.assign(problem, solution))
 
-    given = x if form == "pairwise" else ((x[:, None] - y) ** 2).sum(-1), np.ones(len(x))
-    expected = jax.jit(run)(*given)
-    with jax.set_mesh(mesh := jax.make_mesh((DEVICES,), ("rows",), (AxisType[axes],))):
+    stored, ones = ((x[:, None] - y) ** 2).sum(-1), np.ones(len(x))
+    given = x if form == "pairwise" else stored, ones
+    plan = np.asarray(unrolled(problem := small(stored, ones, np.ones(N), epsilon=0.1)).plan)
+    best = [(-np.sort(-each)[:, :2], np.argsort(-each)[:, :2]) for each in (plan, plan.T)]
+    whole = jzot.assign(problem, with_plan(plan, 1e-9))
+    expected = (best[0], plan @ y, np.log(plan)), (best[1], np.log(plan)[[0, 19], [3, 1]], whole)
+    with jax.set_mesh(mesh := jax.make_mesh((DEVICES,), ("rows",), (AxisType.Explicit,))):
         results = jax.jit(run)(*jax.device_put(given, NamedSharding(mesh, PartitionSpec("rows"))))
     close(results, expected, 1e-7)
     assert {len(shard.data) for leaf in jax.tree.leaves(results[0]) for shard in leaf.addressable_shards} == {5}
@@ -141,8 +150,8 @@ def mapped():
     rng = np.random.default_rng(0)
     costs, source, target = rng.random((2 * DEVICES, 6, 5)), rng.random(6), rng.random(5)
 
-    def loss(run, cost, gamma=2.0):
-        solution = run(jzot.Problem(cost, source, target, epsilon=0.05, gamma=gamma))
+    def loss(run, cost):
+        solution = run(jzot.Problem(cost, source, target, epsilon=0.05, gamma=2))
         return solution.transport_cost + solution.objective
 
     def priced(run, scale):
@@ -150,9 +159,12 @@ def mapped():
         return run(problem).target_potential[0]
 
     numbers = 1.0 + np.arange(2 * DEVICES)
+    of_gammas = spread(
+        lambda gamma: jzot.solve(jzot.Problem(costs[0], source, target, epsilon=0.05, gamma=gamma)).plan[0, 0]
+    )
+    assert of_gammas.eval_shape(numbers)[0].shape == numbers.shape  # the checks are made while tracing
     for function, batch, run in (
         (loss, costs, jzot.solve),
-        (lambda run, gamma: loss(run, costs[0], gamma), numbers, jzot.solve),
         (priced, numbers, by_anderson),
     ):
         expected = jax.jit(jax.vmap(jax.value_and_grad(functools.partial(function, unrolled))))(batch)
@@ -168,13 +180,16 @@ def mapped_with_limits(**others):
     costs, source, target = rng.random((2 * DEVICES, 6, 260)), rng.random(6), rng.random(260)
     limits = {"pair_capacity": 0.02, "source_gamma": 3, "source_capacity": 0.9} | others
 
+    problem = jzot.Problem(costs[-1], source, target, epsilon=0.05, gamma=2, **limits)
+
     def loss(cost):
-        solution = jzot.solve(jzot.Problem(cost, source, target, epsilon=0.05, gamma=2, **limits), tol=1e-13)
+        solution = jzot.solve(problem.replace(cost=cost), tol=1e-13)
         return solution.transport_cost + solution.objective
 
-    alone, directions = jax.jit(loss), rng.normal(size=costs.shape)
-    for cost, direction, gradient, value in zip(costs, directions, *jax.device_get(spread(loss)(costs)), strict=True):
-        close((value, np.vdot(gradient, direction)), (alone(cost), slope(alone, cost, direction, 3e-6)), 1e-7)
+    run, directions = spread(loss), rng.normal(size=costs.shape)
+    (gradients, values), (plan, objective) = jax.device_get(run(costs)), convex_solution(problem)
+    close(values[-1], np.vdot(plan, costs[-1]) + objective, 1e-5)
+    close((gradients * directions).sum((1, 2)), slope(lambda x: np.asarray(run(x)[1]), costs, directions, 3e-6), 1e-7)
 
 
 def mapped_with_one_cost():
@@ -259,14 +274,18 @@ def agreement():
 
 
 def errors():
-    with jax.set_mesh(mesh := jax.make_mesh((DEVICES,), ("rows",))):
-        source = np.where(np.arange(8) == 5, -1.0, 1)
-        cost, source = jax.device_put((np.ones((8, 3)), source), NamedSharding(mesh, PartitionSpec("rows")))
-        with pytest.raises(ValueError, match=r"source\[5\] is -1"):
-            jzot.solve(jzot.Problem(cost, source, np.ones(3), epsilon=1, gamma=1))
-
-
-if __name__ == "__main__":
-    jax.config.update("jax_num_cpu_devices", DEVICES)
-    jax.config.update("jax_enable_x64", True)
-    globals()[sys.argv[1]](*sys.argv[2:])
+    with jax.set_mesh(mesh := jax.make_mesh((DEVICES,), ("rows",), (AxisType.Explicit,))):
+        for pairwise, (last_row, last_mass, options, message) in itertools.product(
+            (False, True),
+            (
+                (1.0, -1.0, {}, r"source\[3\] is -1"),
+                (nan, 1.0, {}, r"cost\[3, 0\] is nan. 3 entries"),
+                (inf, 1.0, {}, "source 3 .* no allowed target"),
+                (1.0, 9.0, {"gamma": inf}, "sums to 12 and target to 3"),
+            ),
+        ):
+            arrays = np.r_[np.ones((3, 3)), [[last_row] * 3]], np.array([1, 1, 1, last_mass])
+            rows, source = jax.device_put(arrays, NamedSharding(mesh, PartitionSpec("rows")))
+            cost = jzot.Pairwise(lambda x, y: x[0] + y, rows, np.zeros(3)) if pairwise else rows
+            with pytest.raises(ValueError, match=message):
+                by_anderson(small(cost, source, np.ones(3), **options))

@@ -1,98 +1,20 @@
-"""Plans under totals and floors on pairs, against a conic solver, POT and known answers."""
+"""Plans under totals and floors on pairs, beyond those that the contract checks."""
 
 import itertools
-import pickle
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import stress
-from families import WITH_TOTALS, draw
-from grouped import M, N, hidden_plan, in_lines, overlapping, sums_of
-from support import SWAP, base, close, convex_solution, dense, in_dtype, in_form, inf, random_problem, small, stack
+from contract.programs import solved
+from grouped import M, N, hidden_plan, overlapping, sums_of
+from support import close, convex_solution, in_dtype, inf, random_problem, stack
 
 import jzot
 from jzot import Problem, Status, Total, solve
 
 slow = pytest.mark.slow
 PARTIAL = {"gamma": 0, "source_gamma": 0, "capacity": 1, "source_capacity": 1}
-KNOWN = {
-    "pair_floor": (
-        lambda: small(2 * SWAP, [1, 1], [1, 1], epsilon=0.5, gamma=inf, pair_floor=0.2),
-        [[0.8, 0.2], [0.2, 0.8]],
-    ),
-    "shared capacity": (
-        lambda: base(totals=[Total([0, 0, -1], capacity=0.55)]),
-        [[0.1543, 0.0457, 0], [0.091, 0.19914, 0.00987], [0, 0.05987, 0.44013]],
-    ),
-    "partial": (
-        lambda: small([[0, 1, 3], [2, 0, 1]], [1, 1], [1, 1, 1], **PARTIAL, totals=[Total(0, exactly=1.2)]),
-        [[0.41083, 0.15114, 0.02045], [0.0556, 0.41083, 0.15114]],
-    ),
-    "martingale": (
-        lambda: small(
-            np.zeros((2, 3)), [0.5, 0.5], [1, 1, 1], gamma=0,
-            totals=[Total([[0], [1]], weights=np.array([-2, 0, 2]) - np.array([[-1], [1]]), exactly=0)],
-        ),
-        [[0.3081, 0.1338, 0.0581], [0.0581, 0.1338, 0.3081]],
-    ),
-    "overlap": (
-        lambda: small(
-            np.zeros((3, 1)), [10] * 3, [1], gamma=0, source_gamma=100, source_capacity=10,
-            totals=[Total([[0], [0], [-1]], capacity=8), Total([[-1], [0], [0]], capacity=12)],
-        ),
-        [[4.32126], [3.67874], [8.32126]],
-    ),
-}  # fmt: skip
-
-
-@pytest.mark.parametrize("name", [name if name == "partial" else pytest.param(name, marks=slow) for name in KNOWN])
-def test_known_answers(name, float32):
-    build, plan = KNOWN[name]
-    solution = solve(build())
-    assert solution.converged and solution.plan.dtype == np.float32
-    close(solution.plan, plan, 5e-5)
-
-
-def check_optimality(problem, solution):
-    """The plan has the promised form, the sums are its own, and each potential has the sign of the bound that binds."""
-    plan, exponent = np.asarray(solution.plan), np.add.outer(solution.source_potential, solution.target_potential)
-    for total, sums, potential in zip(problem.totals, solution.totals, solution.total_potentials, strict=True):
-        weights = np.asarray(1 if total.weights is None else total.weights)
-        close(sums, sums_of(plan, total.groups, weights, total.count), 1e-12)
-        exponent = exponent + weights * np.append(potential, 0)[np.asarray(total.groups)]
-        for bound, sign in ((total.floor, 1), (total.capacity, -1)):
-            gap = np.asarray(sums - (-sign * inf if bound is None else bound) if total.exactly is None else 0 * sums)
-            assert (sign * gap > -1e-7).all() and (abs(gap[sign * potential > 0]) < 1e-7).all()
-    unclipped = problem.prior * np.exp((exponent - problem.cost) / problem.epsilon)
-    close(plan, problem.allowed * np.clip(unclipped, problem.pair_floor, problem.pair_capacity), 1e-9)
-
-
-@pytest.mark.parametrize(("gamma", "source_gamma"), [(2, inf), (inf, inf), (0, 0), (0.01, 30), (1e3, 0.5)])
-def test_against_a_conic_solver(gamma, source_gamma):
-    binding = 0
-    for seed in range(4):
-        problem = overlapping(seed, gamma, source_gamma)
-        solution, (plan, objective) = solve(problem), convex_solution(problem)
-        close(solution.plan, plan, 3e-5)
-        assert solution.objective == pytest.approx(objective, rel=1e-7, abs=1e-7)
-        assert solution.transport_cost == pytest.approx(np.vdot(solution.plan, problem.cost), rel=1e-12)
-        close((solution.source_marginal, solution.target_marginal), (plan.sum(1), plan.sum(0)), 1e-4)
-        check_optimality(problem, solution)
-        binding += sum(map(np.count_nonzero, solution.total_potentials[:2]))
-    assert 4 < binding < 24
-
-
-@pytest.mark.parametrize("form", ["dense", *(pytest.param(form, marks=slow) for form in ("sparse", "pairwise"))])
-def test_every_form_of_cost(form):
-    problem = in_lines(pair_floor=0.17, pair_capacity=1.12)
-    solution, (plan, objective) = solve(in_form(problem, form)), convex_solution(problem)
-    close(dense(solution.plan), plan, 3e-5)
-    close(solution.objective, objective, 1e-7)
-    close(dense(pickle.loads(pickle.dumps(solution)).plan), dense(solution.plan), 0)
-    close(solution.plan @ np.ones(N), solution.source_marginal, 1e-9)
-    assert (plan[plan > 0] < 0.17 + 1e-6).any() and np.count_nonzero(np.concatenate(solution.total_potentials)) > 2
 
 
 @slow
@@ -106,7 +28,10 @@ def test_a_pairwise_cost_of_many_blocks(float32):
     solution = solve(problem.replace(cost=jzot.Pairwise(lambda x, y: abs(x - y), x, y)))
     close(solution.plan @ y / masses, x, 1e-3)
     close(solution.totals[1], 3, 3e-3)
-    assert abs(solution.plan.todense() - solve(problem).plan).sum() < 1e-4 * masses.sum()
+    tilt = np.asarray(solution.total_potentials[0])[:, None] * y + (y > 3) * float(solution.total_potentials[1][0])
+    plan = np.exp((np.add.outer(solution.source_potential, solution.target_potential) + tilt - cost) / 0.5)
+    assert abs(solution.plan.todense() - plan).sum() < 1e-4 * masses.sum()
+    close(solution.plan @ np.ones(len(y)) / masses, 1, 1e-4)
 
 
 @pytest.mark.parametrize("equal", [True, False])
@@ -121,10 +46,9 @@ def test_partial_transport_against_pot(equal):
         plan = ot.partial.entropic_partial_wasserstein(
             source, target, cost, epsilon, mass, numItermax=20_000, stopThr=1e-15
         )
-        close(solve(problem).plan, plan, 1e-8)
+        close(solved(problem).plan, plan, 1e-8)
 
 
-@slow
 def test_a_third_margin_is_raking():
     """Its bounds repeat the total of the other two, so the potentials are not unique."""
     rng = np.random.default_rng(0)
@@ -137,10 +61,10 @@ def test_a_third_margin_is_raking():
         raked *= (wanted / sums_of(raked, groups, 1, len(wanted)))[groups]
     totals = [Total(kind, exactly=margins[2][1])] * 2
     problem = Problem(0, table.sum(1), table.sum(0), epsilon=1, gamma=inf, prior=prior, totals=totals)
-    solution = solve(problem)
+    solution = solved(problem)
     close(solution.plan, raked, 1e-8)
     close(solution.target_potential @ problem.target, 0, 1e-9)
-    close(solve(in_dtype(problem, np.float32)).plan, raked, 1e-4)
+    close(solved(in_dtype(problem, np.float32)).plan, raked, 1e-4)
 
 
 def with_bounds(problem, index, **bounds):
@@ -220,8 +144,8 @@ def test_each_member_of_a_batch_has_its_own_status():
     assert batch.status.tolist() == [Status.CONVERGED] * 2 + [Status.INFEASIBLE] + [Status.INVALID_INPUT] * 3
     assert np.isnan(batch.plan[3:]).all() and np.isnan(batch.totals[0][3:]).all()
     for member, problem in enumerate(good):
-        close(batch.plan[member], solve(problem).plan, 1e-8)
-        assert batch.iterations[member] < 2 * solve(problem).iterations
+        close(batch.plan[member], solved(problem).plan, 1e-8)
+        assert batch.iterations[member] < 2 * solved(problem).iterations
 
 
 @slow
@@ -234,17 +158,3 @@ def test_groups_may_be_traced_and_progress_is_reported():
     traced = jax.jit(lambda groups: plan(groups, progress=lambda *numbers: seen.append(numbers)))(jnp.asarray(groups))
     close(traced, convex_solution(random_problem(totals=[Total(groups, capacity=5.6)]))[0], 3e-5)
     assert len(seen) > 2 and seen[-1][1] <= 1e-9
-
-
-@slow
-def test_tiny_exact_masses_shed_their_excess_on_large_ones():
-    for seed in (0, 210, 327, 331):
-        problem = Problem(**draw("many_decades", seed, np.float64), totals=[Total(0, capacity=inf)])
-        assert solve(problem, max_iter=2000).converged
-
-
-@slow
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize("family", WITH_TOTALS)
-def test_a_slice_of_the_stress_benchmark(family, dtype):
-    assert {stress.judge(family, seed, dtype)[0] for seed in [*range(20), 84, 90, 151, 157, 640]} == {"solved"}

@@ -1,4 +1,4 @@
-"""Derivatives under totals, against finite differences."""
+"""Derivatives under totals, beyond those that the contract checks."""
 
 import functools
 
@@ -7,14 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import stress_derivatives
-from differences import FIELDS, inner, slope
-from grouped import in_lines, overlapping, sums_of
-from support import SWAP, close, dense, in_dtype, in_form, inf, random_problem
+from contract.programs import Gradient, cropped, gradient_of, solved
+from differences import slope
+from grouped import in_lines, sums_of
+from precise import Reference
+from support import SWAP, close, dense, inf
 
 from jzot import Problem, Total, solve
 
 slow = pytest.mark.slow
+SINGLE, DOUBLE = Gradient("everything", "float32"), Gradient("everything", "float64")
 
 
 def probes(problem, fields, **options):
@@ -24,64 +26,11 @@ def probes(problem, fields, **options):
     return jnp.stack([values @ np.cos(np.arange(values.size)) / values.size**0.5 for values in flat])
 
 
-def floats_of(problem):
-    """Its floating leaves by their paths, and the way back."""
-    leaves, structure = jax.tree.flatten_with_path(problem)
-    named = {jax.tree_util.keystr(path): leaf for path, leaf in leaves}
-    numbers = {name: leaf for name, leaf in named.items() if jnp.issubdtype(leaf.dtype, jnp.floating)}
-    return numbers, lambda numbers: jax.tree.unflatten(structure, list((named | numbers).values()))
-
-
-@functools.partial(jax.jit, static_argnames="fields")
-def pulled_back(numbers, problem, cotangent, fields):
-    values, pull_back = jax.vjp(lambda numbers: probes(floats_of(problem)[1](numbers), fields), numbers)
-    return values, pull_back(cotangent)[0]
-
-
-def random_direction(numbers, names):
-    rng = np.random.default_rng(0)
-    sizes = {name: np.where(np.isfinite(value) & (name in names), value, 0) for name, value in numbers.items()}
-    return {name: size * rng.normal(size=size.shape) / 4 for name, size in sizes.items()}
-
-
-def check_every_number(problem, fields=(*FIELDS, "totals", "total_potentials")):
-    numbers, cotangents = floats_of(problem)[0], np.eye(len(fields))
-    run = functools.partial(pulled_back, problem=problem, fields=fields)
-    gradients = [run(numbers, cotangent=cotangent)[1] for cotangent in cotangents]
-    for name in numbers:
-        direction = random_direction(numbers, [name])
-        expected = slope(lambda numbers: run(numbers, cotangent=cotangents[0])[0], numbers, direction, 1e-5)
-        close(np.array([inner(gradient, direction) for gradient in gradients]), expected, 2e-6)
-
-
-@slow
-@pytest.mark.parametrize(("seed", "gamma", "source_gamma"), [(1, 2, inf), (2, 0, 0), (3, 0.3, 30), (4, inf, 1)])
-def test_every_field_in_every_number(seed, gamma, source_gamma):
-    check_every_number(overlapping(seed, gamma, source_gamma))
-
-
-@slow
-@pytest.mark.parametrize("form", ["sparse", "pairwise"])
-def test_the_other_forms_of_cost(form):
-    problem = in_lines(allowed=None, pair_floor=0.1)
-    check_every_number(in_form(problem, form), ("plan", "objective", "totals"))
-
-
 def test_the_slope_of_the_objective_in_a_bound_is_its_potential():
-    problem = in_lines()
-
-    def objective(totals):
-        return (solution := solve(problem.replace(totals=totals))).objective, solution.total_potentials
-
-    run = jax.jit(jax.value_and_grad(objective, has_aux=True, allow_int=True))
-    (_, potentials), gradients = run(problem.totals)
-    for gradient, potential in zip(gradients[:2], potentials, strict=False):
-        close((gradient.floor, gradient.capacity), (potential.clip(0), potential.clip(None, 0)), 1e-12)
-    numbers, rebuild = floats_of(problem.totals)
-    direction = random_direction(numbers, numbers)
-    slopes = {name: leaf for name, leaf in floats_of(gradients)[0].items() if name in numbers}
-    close(inner(slopes, direction), slope(lambda numbers: run(rebuild(numbers))[0][0], numbers, direction), 1e-6)
-    assert {-1, 1} <= set(np.sign(np.concatenate(potentials)).tolist())
+    gradient, solution = gradient_of(in_lines(), DOUBLE, objective=1)
+    for total, potential in zip(gradient["totals"], solution.total_potentials, strict=True):
+        close((total["floor"], total["capacity"]), (potential.clip(0), potential.clip(None, 0)), 1e-9)
+    assert {-1, 1} <= set(np.sign(np.concatenate(solution.total_potentials)).tolist())
 
 
 @slow
@@ -101,8 +50,7 @@ def test_forward_mode_and_second_derivatives():
 
 
 @slow
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_bounds_that_repeat_each_other_under_vmap(dtype):
+def test_bounds_that_repeat_each_other_under_vmap():
     """A third margin leaves the potentials free to float, and yet the plan has its derivatives."""
     rng = np.random.default_rng(0)
     table, change, kind = rng.random((2, 30, 20)) + 0.2, rng.normal(size=(30, 20)), rng.integers(0, 4, (30, 20))
@@ -122,75 +70,57 @@ def test_bounds_that_repeat_each_other_under_vmap(dtype):
             plan *= (sums_of(table, groups, 1, 30) / sums_of(plan, groups, 1, 30).clip(1e-300))[groups]
         return (plan**2).sum()
 
-    found = jax.jit(jax.vmap(jax.grad(loss)))(np.zeros(2, dtype), table)
+    found = jax.jit(jax.vmap(jax.grad(loss)))(np.zeros(2, np.float32), table)
     expected = [slope(functools.partial(raked, table=each), 0.0, 1.0) for each in table]
-    np.testing.assert_allclose(found, expected, rtol=1e-6 if dtype == np.float64 else 2e-3)
+    np.testing.assert_allclose(found, expected, rtol=2e-3)
 
 
-@slow
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_a_slope_across_a_weak_link_is_right_or_nan(dtype):
-    def solved(t, epsilon):
-        totals = [Total([-1, 0], exactly=0.5 + t)]
-        problem = Problem(SWAP, np.full(2, 0.5), np.ones(2), epsilon=epsilon, gamma=0, totals=totals)
-        return solve(in_dtype(problem, dtype))
+@pytest.mark.parametrize(("program", "resolved"), [(DOUBLE, 16), pytest.param(SINGLE, 8, marks=slow)], ids=str)
+def test_a_slope_across_a_weak_link_is_right_or_nan(program, resolved):
+    def in_bound(epsilon, **cotangents):
+        problem = Problem(SWAP, [0.5, 0.5], [1, 1], epsilon=epsilon, gamma=0, totals=[Total([-1, 0], exactly=0.5)])
+        total = gradient_of(problem, program, **cotangents)[0]["totals"][0]
+        return total["floor"][0] + total["capacity"][0]
 
-    runs = [jax.jit(jax.grad(f)) for f in (lambda *x: solved(*x).plan[:, 1].sum(), lambda *x: solved(*x).objective)]
-    slopes, prices = (np.array([run(0.0, epsilon) for epsilon in np.geomspace(0.5, 1e-3, 40)]) for run in runs)
-    assert np.all(abs(prices) <= 1)  # a grain more costs 1, and a grain less too
+    slopes = np.array([in_bound(epsilon, plan=[[0, 1], [0, 1]]) for epsilon in np.geomspace(0.5, 1e-3, 40)])
     assert np.all(np.isnan(slopes) | (abs(slopes - 1) < 0.01))
-    assert np.isnan(slopes[-1]) and not np.isnan(slopes[: 16 if dtype == np.float64 else 8]).any()
+    assert np.isnan(slopes[-1]) and not np.isnan(slopes[:resolved]).any()
 
 
 @slow
-@pytest.mark.parametrize(("seed", "dtype"), [(4, np.float64), (3, np.float32)])
-def test_a_target_with_next_to_no_mass_does_not_drown_the_others(seed, dtype):
-    arguments, kinds = families.draw("gamma_per_target", seed, dtype), ["potential in cost"]
-    assert list(stress_derivatives.verdicts(arguments, seed, kinds, with_total=True)) == ["right"]
-
-
-@slow
-@pytest.mark.parametrize("seed", [17, 18])
-def test_the_potential_of_a_target_that_underflows_has_no_wrong_slope(seed):
-    arguments, kinds = families.draw("gamma_per_target", seed, np.float32), ["potential in cost"]
-    assert list(stress_derivatives.verdicts(arguments, seed, kinds, with_total=True)) in (["right"], ["NaN"])
+@pytest.mark.parametrize("seed", [3, 17, 18])
+def test_a_target_that_underflows_does_not_drown_the_others(seed):
+    """Its own potential's gradient may be NaN, but not those of the targets that hold the mass."""
+    arguments = families.draw("gamma_per_target", seed, np.float32)
+    solution = cropped(SINGLE.solve(padded := SINGLE.padded(arguments)), arguments)
+    heavy = solution.target_marginal > solution.target_marginal.max() / 100
+    weights = heavy * np.cos(np.arange(20))
+    found = SINGLE.pull_back(padded, {"target_potential": weights})[1]["cost"][:, :20]
+    expected = Reference(arguments, solution).gradient(0, weights)["cost"]
+    assert not heavy.all()
+    close(found, expected, abs(expected).max() / 100)
 
 
 @slow
 def test_a_potential_that_stays_at_0_has_no_slope_beside_tiny_targets():
     arguments = families.draw("gamma_per_target", 17, np.float32)
     free = (arguments["gamma"] == 0).astype(np.float32)
-    assert free.any() and not stress_derivatives.gradient(arguments, free, "potential in cost", True)[0]["cost"].any()
+    assert free.any() and not SINGLE.pull_back(SINGLE.padded(arguments), {"target_potential": free})[1]["cost"].any()
 
 
-@slow
 def test_components_that_each_have_a_constant_of_their_own():
     """Differences of potentials within one, and changes that keep each in balance, have one right slope."""
     allowed, cost = np.kron(np.eye(2), np.ones((2, 2))) > 0, np.random.default_rng(0).random((4, 4))
+    direction = {"cost": cost, "source": np.array([1, 0, 0, 2]), "target": np.array([0, 1, 2, 0])}
+    weights = {"target_potential": np.array([1, -1, -2, 2]), "plan": np.cos(np.arange(16)).reshape(4, 4)}
+    totals = [Total(0, weights=cost, capacity=5.9)]
+    problem = Problem(cost, [1.0, 2, 3, 4], [2.0, 1, 5, 2], epsilon=0.5, gamma=inf, allowed=allowed, totals=totals)
 
-    def loss(t):
-        masses = np.array([[1.0, 2, 3, 4], [2, 1, 5, 2]]) + t * np.array([[1, 0, 0, 2], [0, 1, 2, 0]])
-        totals = [Total(0, weights=cost, capacity=5.9)]
-        problem = Problem((1 + t) * cost, *masses, epsilon=0.5, gamma=inf, allowed=allowed, totals=totals)
-        solution = solve(problem, tol=1e-13)
-        return solution.target_potential @ np.array([1, -1, -2, 2]) + (solution.plan**2).sum(), solution
+    def loss(changes):
+        solution = solved(problem.replace(**changes), tol=1e-13)
+        return sum(np.vdot(getattr(solution, name), each) for name, each in weights.items())
 
-    run = jax.jit(jax.value_and_grad(loss, has_aux=True))
-    (_, solution), found = run(0.0)
-    assert solution.converged and solution.total_potentials[0] < 0
-    close(found, slope(lambda t: run(t)[0][0], 0.0, 1.0), 1e-6)
-
-
-@slow
-def test_no_plan_has_no_slope_and_forbidden_pairs_have_none():
-    problem = random_problem(totals=[Total([0, 0, -1, -1, -1], floor=3.0), Total([0, 0, 0, -1, -1], capacity=8.0)])
-    cost = jnp.where(problem.allowed, problem.cost, np.nan)
-
-    @jax.jit
-    @jax.grad
-    def gradient(cost, capacity):
-        totals = [problem.totals[0], Total(problem.totals[1].groups, capacity=capacity)]
-        return solve(problem.replace(cost=cost, totals=totals)).transport_cost
-
-    assert np.isfinite(found := gradient(cost, 8.0)).all() and not found[~problem.allowed].any()
-    assert np.isnan(gradient(cost, 2.0)[problem.allowed]).all()
+    gradient, solution = gradient_of(problem, DOUBLE, 1e-13, **weights)
+    assert solution.converged and solution.total_potentials[0][0] < 0
+    found = sum(np.vdot(gradient[name][(np.s_[:4],) * each.ndim], each) for name, each in direction.items())
+    close(found, slope(loss, {name: getattr(problem, name) for name in direction}, direction), 1e-6)

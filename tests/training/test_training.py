@@ -10,11 +10,12 @@ import pytest
 import scipy.sparse
 import scipy.stats
 import workloads
+from contract.programs import solved
 from ott.geometry.geometry import Geometry
 from ott.geometry.pointcloud import PointCloud
 from ott.solvers import linear
 from ott.tools.sinkhorn_divergence import sinkhorn_divergence
-from support import FORMS, close, dense, effective_cost, in_form, inf, nan, random_problem, small
+from support import FORMS, close, dense, effective_cost, in_form, inf, largest_array, nan, random_problem, small
 
 import jzot
 from jzot import Pairwise, Sparse, cost_scale, divergence, sample, solve, squared_distance
@@ -61,6 +62,7 @@ def test_squared_distance_keeps_its_digits_far_from_the_origin(float32, dimensio
     close(actual[..., 1:], expected[..., 1:], 1e-6 * np.nanmax(expected))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("offset", [0, 1e4])
 @pytest.mark.parametrize("real", [slice(0, 3), slice(17, 20), slice(8, 11), slice(1, 20, 7)])
 def test_squared_distance_ignores_padding(float32, real, offset):
@@ -148,17 +150,15 @@ def test_cost_scale_in_float32(float32):
     assert np.isnan(jax.jit(functools.partial(cost_scale, statistic="max"))(np.array([[1, nan]])))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("value", [0, 0.1, -7e5])
 def test_equal_costs_give_a_uniform_plan_and_a_gradient(float32, value):
-    def plan(cost):
-        return solve(small(cost, np.ones(70), np.full(30, 7 / 3), epsilon=0.05 * cost_scale(cost), gamma=inf)).plan
-
-    cost = np.full((70, 30), value, np.float32)
-    close((cost_scale(cost) / (abs(value) or 1), plan(cost), jax.jit(plan)(cost)), (1, 1 / 30, 1 / 30), 1e-5)
+    cost = np.full((60, 20), value, np.float32)
+    scale, gradient = jax.value_and_grad(cost_scale)(cost)
+    plan = solved(small(cost, np.ones(60), np.full(20, 3), epsilon=0.05 * scale, gamma=inf)).plan
+    close((scale / (abs(value) or 1), jax.jit(cost_scale)(cost) / scale, plan), (1, 1, 1 / 20), 1e-5)
+    assert np.isfinite(gradient).all()
     if value == 0:
-        close(jax.grad(lambda cost: plan(cost)[0, 0])(cost)[0, 0], -20 / 30 * (69 / 70) * (29 / 30), 1e-4)
-        assert cost_scale(cost, statistic="mean") == cost_scale(cost, statistic="max") == 1
+        assert cost_scale(cost, statistic="mean") == cost_scale(cost, statistic="max") == 1 and not gradient.any()
 
 
 def test_costs_that_are_equal_but_for_rounding_have_their_size_as_scale(float32):
@@ -217,9 +217,10 @@ def test_nothing_is_stored_for_a_large_pairwise_cost(float32, plain_sweeps):
         return sample(KEY, plan, 30_000), jax.grad(lambda x: divergence(squared_distance, x, y, epsilon=1).value)(x)
 
     x, y = np.zeros((20_000, 8)), np.zeros((15_000, 8))
-    assert jax.jit(step).lower(x, y).compile().memory_analysis().temp_size_in_bytes < len(x) * len(y) * 4 / 10
+    assert largest_array(jax.jit(step).lower(x, y).as_text()) < len(x) * len(y) / 50
 
 
+@functools.partial(jax.jit, static_argnames="method")
 @functools.partial(jax.value_and_grad, argnums=(0, 1, 2, 3), has_aux=True)
 def ours(x, y, source, target, gamma, **options):
     return divergence(squared_distance, x, y, source, target, epsilon=0.5, gamma=gamma, **options)
@@ -293,12 +294,18 @@ def test_divergence_ignores_padding():
     close(results[0][0], divergence(squared_distance, X[2:], Y, SOURCE[2:], TARGET, epsilon=0.5, gamma=3).value, 1e-9)
 
 
+@jax.jit
+@jax.vmap
+def divergences(x, y, epsilon):
+    return divergence(squared_distance, x, y, epsilon=epsilon)
+
+
 @pytest.mark.slow
 def test_a_shift_costs_its_square_in_a_batch_in_float32(float32):
-    x, shifts = np.float32(X + 1000), np.float32([0, 0.5, 1])
-    result = jax.jit(jax.vmap(lambda shift: divergence(squared_distance, x, x + shift, epsilon=1)))(shifts)
+    x, shifts = np.random.default_rng(0).normal(size=(30, 2)) / 2 + 1000, np.arange(10) / 8
+    result = divergences(*map(np.float32, ([x] * 10, x + shifts[:, None, None], np.ones(10))))
     assert isinstance(result, jzot.Divergence) and result.converged.all() and result.value.dtype == np.float32
-    close(result.value, 6 * shifts**2, 1e-4)
+    close(result.value, 2 * shifts**2, 1e-4)
 
 
 @pytest.mark.slow
@@ -321,7 +328,9 @@ def test_divergence_has_the_derivatives_of_its_value_for_a_cost_that_is_not_symm
 @pytest.mark.slow
 def test_divergence_passes_its_options_on():
     with pytest.warns(jzot.ConvergenceWarning):
-        assert not divergence(squared_distance, X, Y, epsilon=0.5, max_iter=1).converged
+        assert not divergence(
+            squared_distance, X[2:], Y, SOURCE[2:], TARGET, epsilon=0.5, gamma=3, max_iter=1
+        ).converged
 
 
 def test_bad_input_is_named():
@@ -370,7 +379,8 @@ def test_divergence_takes_the_masses_that_solve_takes(float32):
 @pytest.mark.slow
 def test_a_divergence_that_has_lost_its_digits_has_not_converged(float32):
     x, y = np.random.default_rng(0).normal(size=(2, 30, 2))
-    measure = jax.jit(lambda y, epsilon: divergence(squared_distance, x, y, epsilon=epsilon))
+    epsilons = 10.0 ** np.arange(-1, 9)
+    apart, equal = (divergences(*map(np.float32, ([x] * 10, [other] * 10, epsilons))) for other in (y, x))
 
     def transport(x, y, epsilon):
         """Sinkhorn's iteration, in NumPy's float64."""
@@ -380,11 +390,10 @@ def test_a_divergence_that_has_lost_its_digits_has_not_converged(float32):
             v = 1 / (u @ kernel)
         return epsilon * np.log(u * v).mean()
 
-    for epsilon in 10.0 ** np.arange(-1, 10):
+    for epsilon, value, converged in zip(epsilons, *apart, strict=True):
         expected = transport(x, y, epsilon) - (transport(x, x, epsilon) + transport(y, y, epsilon)) / 2
-        value, converged = measure(y, epsilon)
         assert abs(value / expected - 1) < 0.01 if converged else epsilon > 100
-        assert epsilon > 10 or measure(x, epsilon).converged
+    assert equal.converged[:3].all()
     # As epsilon grows, only the means are compared.
     close(expected, natural(x.mean(0), y.mean(0)), 1e-4)
     with pytest.warns(jzot.ConvergenceWarning, match="may be off by"):
