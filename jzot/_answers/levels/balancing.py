@@ -56,6 +56,7 @@ def balanced(cuts: Cuts, most_cycles: int) -> Levels:
         """With Nesterov's momentum, which starts again where it has overshot or would cross a limit."""
         cycles, streak, ahead, last = state
         found = _cycle(cuts, ahead)
+        found = found._replace(weak=found.weak | (cycles > 0))  # a set that was far from its balance keeps its level
         move = found.level - last.level
         onward = found.level + move * (streak / (streak + 3))
         crosses = ((onward > nodes.highest) & (move > 0)) | ((onward < nodes.lowest) & (move < 0))
