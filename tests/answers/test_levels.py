@@ -132,6 +132,15 @@ def test_large_clouds_are_searched_only_if_a_sample_has_weak_links(monkeypatch):
     close(logsumexp(logs[:200, 200:]), logsumexp(logs[200:, :200]), 1e-5)
 
 
+@pytest.mark.slow
+def test_a_light_target_that_the_residual_overlooks_is_settled():
+    problem = random_problem(target=[1, 2, 3, 2, 1e-20])
+    optimum = solve(problem, tol=1e-13)
+    solution = solve(problem, init=optimum.target_potential - np.eye(5)[4])
+    assert solution.iterations == 0 and solution.target_marginal[4] < optimum.target_marginal[4] / 10
+    close(log_plan(problem, solution)[problem.allowed], np.log(optimum.plan[problem.allowed]), 1e-4)
+
+
 def test_a_plan_without_weak_links_compiles_no_search():
     solution = solve(problem := random_problem(m=9, n=4, balanced=True))
     with compilations() as seen:

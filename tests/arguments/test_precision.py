@@ -86,7 +86,7 @@ def with_all_limits(cost, **options):
 def test_only_the_pairs_that_the_plan_uses_count(case):
     cost, options = (NEEDED | HARMLESS)[case]
     with warnings.catch_warnings(action="ignore"), refused() if case in NEEDED else contextlib.nullcontext():
-        (solve if "totals" in options else by_anderson)(with_all_limits(cost, **options))
+        solve(with_all_limits(cost, **options))
 
 
 @pytest.mark.slow
@@ -195,7 +195,9 @@ def test_such_weights_in_float64_and_as_traced_integers():
     def problem(cost, weights):
         return matching(cost, gamma=0, totals=[Total(0, weights=weights, capacity=8.0 * (NOW + 10))])
 
-    assert jax.jit(lambda weights: solve(problem(SMALL, weights)))(NOW + 5 * STEPS).status == Status.INVALID_INPUT
+    status = jax.jit(lambda weights: solve(problem(SMALL, weights), max_iter=0).status)
+    # Float32 rounds these by up to 64, so the first two spreads are blurred and the last is not.
+    assert [status(NOW + step * STEPS) == Status.INVALID_INPUT for step in (5, 101, 10_001)] == [True, True, False]
     with jax.enable_x64(True):
         assert abs(solve(problem(0.0 * SMALL, NOW + 5 * STEPS)).target_marginal @ STEPS / 8 - 2) < 1e-4
         with pytest.raises(ValueError, match="float32 would blur"):

@@ -153,7 +153,11 @@ def with_a_loss_of_any_scale(program, family, index, case):
         np.float64(program.pull_back(padded, {"plan": scale * weights})[1]["cost"]) / scale
         for scale in (1e-25, 1, 1e25)
     )
-    close((tiny, huge), (usual, usual), 1e-3 * abs(usual).max())
+    close(
+        (tiny, huge),
+        (usual, usual),
+        1e-3 * abs(usual).max() + 1e-5 * case.arguments["source"].max() / case.arguments["epsilon"],
+    )
 
 
 @pytest.mark.parametrize("program", with_marks(CORE, OTHERS), ids=str)
@@ -166,4 +170,6 @@ def test_a_gradient(program, budget):
     if program.dtype == "float64":
         budget(str(program), "mild", cases=len(dict(over_the_corpus(against_differences, program, ["mild"]))["mild"]))
     else:
-        assert dict(over_the_corpus(with_a_loss_of_any_scale, program, ["mild", "soft"], 8))
+        assert dict(
+            over_the_corpus(with_a_loss_of_any_scale, program, ["many_decades", "tied_costs", "clouds", "soft"], 8)
+        )

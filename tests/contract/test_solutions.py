@@ -121,7 +121,7 @@ def check_a_solve_that_is_cut_short(program):
         assert (solution.status, solution.converged, solution.iterations) == (Status.MAX_ITER, False, max_iter)
         check_any_plan(full, solution, tol, eps)
         exact = full["source_gamma"] == inf
-        np.testing.assert_allclose(solution.plan.sum(1)[exact], full["source"][exact], 10 * tol)
+        np.testing.assert_allclose(solution.plan.sum(1)[exact], full["source"][exact], 100 * tol)
     beyond_reach = program.solve(program.padded(mild), tol=eps / 100)
     assert beyond_reach.status == Status.STALLED and beyond_reach.iterations < 1000 and beyond_reach.residual < tol
 

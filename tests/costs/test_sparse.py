@@ -6,7 +6,20 @@ import numpy as np
 import pytest
 import scipy.sparse
 from contract.programs import solved
-from support import BASE, BASE_PLAN, base, by_anderson, close, in_form, inf, nan, random_problem, small, stack
+from support import (
+    BASE,
+    BASE_PLAN,
+    base,
+    by_anderson,
+    close,
+    in_form,
+    inf,
+    nan,
+    random_problem,
+    small,
+    stack,
+    violation,
+)
 
 from jzot import Sparse, Status, assign, solve
 
@@ -101,3 +114,9 @@ def test_donating_a_solution_leaves_the_problem(method):
     for result in (assign(problem, solution), solution):
         jax.jit(lambda tree: jax.tree.map(jnp.flip, tree), donate_argnums=0)(result)
         assert not any(leaf.is_deleted() for leaf in jax.tree.leaves(problem.cost))
+
+
+@pytest.mark.slow
+def test_a_column_of_some_thousands_of_equal_terms_in_float32(float32):
+    problem = small(np.full((20_000, 3), 0.3), np.full(20_000, 0.1), np.ones(3))
+    assert violation(problem, by_anderson(in_form(problem, "sparse")))[1] < 1.1e-5

@@ -1,5 +1,6 @@
 """Equal masses and a small epsilon, where the plan falls into blocks that exchange next to no mass."""
 
+import contextlib
 import dataclasses
 
 import jax
@@ -12,7 +13,7 @@ from contract.programs import Gradient, arguments_of, gradient_of, solved
 from differences import slope
 from grouped import overlapping
 from precise import Reference
-from support import SWAP, by_anderson, close, inf, small
+from support import SWAP, by_anderson, close, inf, random_problem, small
 
 from jzot import Problem
 from jzot._derivatives import weak_links
@@ -46,18 +47,13 @@ def test_only_what_depends_on_a_weak_link_is_nan():
     assert [np.isnan(each).any() for each in of_potentials] == [True, True, False, False]
 
 
-def test_the_gradient_in_the_cost_is_not_polished(monkeypatch):
+@pytest.mark.parametrize("name", ["cost", "prior", "target", "source_gamma", "floor", "pair_capacity"])
+def test_only_a_gradient_in_a_mass_a_gamma_or_a_limit_is_polished(name, monkeypatch):
     monkeypatch.setattr(weak_links, "polish", None)
-    problem = Problem(**workloads.gaussian(33, 64, 0.02))
-
-    def gradient(name):
-        return jax.eval_shape(
-            jax.grad(lambda x: by_anderson(problem.replace(**{name: x})).plan[0, 0]), getattr(problem, name)
-        )
-
-    assert gradient("cost").shape == (33, 33)
-    with pytest.raises(TypeError, match="not callable"):
-        gradient("target")
+    problem = random_problem(m=33, floor=0.1, pair_capacity=9, source_gamma=2)
+    gradient = jax.grad(lambda value: by_anderson(problem.replace(**{name: value})).plan[0, 0])
+    with contextlib.nullcontext() if name in ("cost", "prior") else pytest.raises(TypeError, match="not callable"):
+        jax.eval_shape(gradient, getattr(problem, name))
 
 
 def test_the_objectives_gradient_under_a_huge_gamma():

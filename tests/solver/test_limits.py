@@ -12,6 +12,7 @@ from differences import slope
 from support import (
     BASE,
     base,
+    by_anderson,
     close,
     inf,
     random_problem,
@@ -19,7 +20,7 @@ from support import (
 )
 
 import jzot
-from jzot import solve
+from jzot import Status, solve
 from jzot._solver.dual.marginal import Marginal
 from jzot._solver.dual.roots import Filling, fill_rows
 
@@ -68,6 +69,15 @@ def test_limits_that_one_entry_cannot_meet_are_named():
         solve(base(pair_capacity=0.2))
     with pytest.raises(ValueError, match="must not be above capacity"):
         solve(base(floor=0.3, capacity=[1, 0.2, 1]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "limit", [{"floor": [0.45, 0.3, 0.3]}, {"capacity": [0.5, 0.2, 0.2]}], ids=["floor", "capacity"]
+)
+def test_a_constant_gamma_does_not_make_targets_with_limits_soft(limit):
+    """Soft ones take any mass, and so are never asked for a proof that no plan exists."""
+    assert jax.jit(lambda cost: by_anderson(base(cost=cost, **limit)))(BASE["cost"]).status == Status.INFEASIBLE
 
 
 def test_unused_features_add_nothing_to_the_program():

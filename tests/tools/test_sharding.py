@@ -57,7 +57,7 @@ def test_answers_from_sharded_rows(form, with_devices):
     with_devices(answers, form)
 
 
-@pytest.mark.parametrize("case", ["assignments", "mapped_levels", "agreement", "collectives", "errors"])
+@pytest.mark.parametrize("case", ["assignments", "mapped_levels", "agreement", "collectives", "errors", "placed"])
 def test_what_devices_must_share(case, with_devices):
     with_devices(globals()[case])
 
@@ -289,3 +289,9 @@ def errors():
             cost = jzot.Pairwise(lambda x, y: x[0] + y, rows, np.zeros(3)) if pairwise else rows
             with pytest.raises(ValueError, match=message):
                 by_anderson(small(cost, source, np.ones(3), **options))
+
+
+def placed():
+    """An eager solve stays where the user has put its cost, though it is small enough to be padded."""
+    device = jax.devices()[1]
+    assert by_anderson(small(jax.device_put(np.eye(3), device), np.ones(3), np.ones(3))).plan.devices() == {device}
