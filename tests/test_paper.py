@@ -43,6 +43,7 @@ def test_algorithm_2_and_chizats_step_for_step(source_gamma):
         close((state.log_d1, state.log_d2), (np.log(d1), np.log(d2)), 1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -95,6 +96,7 @@ def test_limits_in_the_weights():
     close(solve(PROBLEM.replace(gamma=0, source_gamma=0)).plan, KERNEL, 1e-13)
 
 
+@pytest.mark.slow
 def test_sinkhorn_knopp_has_two_limits_whose_geometric_mean_is_chizats():
     problem = small([[0, 1, 0.5], [0.2, inf, inf], [1, 0, 0.3]], [1, 3, 2], [1, 3.5, 1.5], gamma=inf)
     kernel = np.exp(-np.asarray(problem.cost))

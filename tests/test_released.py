@@ -136,6 +136,7 @@ def test_fit_is_a_tuple_of_five(optimizer):
     assert converged and iterations > 0 and residual <= 1e-6
 
 
+@pytest.mark.slow
 def test_plots_draw_on_the_given_axes():
     figure, axes = plt.subplots(3)
     solution = solve(base())

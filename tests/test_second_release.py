@@ -13,6 +13,7 @@ from support import BASE_PLAN, close, dense, in_dtype
 
 import jzot
 
+pytestmark = pytest.mark.slow
 SQUARES = ((X[:, None] - Y[None]) ** 2).sum(-1)
 STRETCHED = (((X[:, None] - Y[None]) @ WEIGHTS) ** 2).sum(-1) / 2
 GAPS = X[:, None] - Y[None]
@@ -72,7 +73,6 @@ def test_a_plan_keeps_its_weights_and_knows_a_changed_function(load, monkeypatch
         load("pairwise closure plan").todense()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["dense", "sparse", "limits", "sparse arguments", "scalar cost", "labels", "pairwise partial"]
 )
@@ -87,7 +87,6 @@ def test_problems_solve_to_their_solutions(load, name):
     assert (problem.totals, problem.pair_floor, solution.totals, solution.total_potentials) == (None, None, (), ())
 
 
-@pytest.mark.slow
 def test_states_go_on(load):
     problem, d = load("dense problem"), load("d state")
     for name in ("dense", "sparse"):

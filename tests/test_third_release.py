@@ -10,7 +10,7 @@ from support import close, dense, in_dtype
 
 import jzot
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::UserWarning")]
 saved = each_part("third")
 
 
@@ -37,7 +37,6 @@ def test_pairwise_plans_can_be_saved_again(saved, load, name):
     close(again.todense(), saved[f"pairwise {name}"][1], 1e-5)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["limits", "totals", "named totals", "sparse totals", "pairwise totals"])
 def test_problems_solve_to_their_solutions(load, name):
     problem, solution = load(f"{name} problem"), load(f"{name} solution")
@@ -47,7 +46,6 @@ def test_problems_solve_to_their_solutions(load, name):
     close(*((dense(each.plan), each.objective, each.totals) for each in (again, solution)), 1e-4)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["dense", "sparse", "pairwise space"])
 def test_solutions_still_give_answers(load, name):
     problem, solution = load(f"{name} problem"), load(f"{name} solution")

@@ -115,6 +115,7 @@ def test_labels_are_aligned():
         extend(problem, solution, Pairwise(squared_distance, np.ones(2), new.iloc[0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_a_source_with_nowhere_to_go(form):
     solution = solve(problem := base(target=[0.4, 0.4, 0]))

@@ -30,6 +30,7 @@ def test_it_is_finite_where_the_plan_underflows(dtype):
     close(logs, [[0, -1000], [-1000, 0]], 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_whole_and_at_pairs(form):
     problem = random_problem()

@@ -96,6 +96,7 @@ def test_a_sparse_cost_and_a_problem_that_is_an_argument():
     assert jax.jit(by_anderson)(matching(LARGE)).status == Status.STALLED
 
 
+@pytest.mark.slow
 def test_replace_judges_anew():
     for form in (np.asarray, np.float64):
         solve(blunt := matching(form(LARGE), epsilon=1e4).replace(gamma=1))

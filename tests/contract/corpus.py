@@ -71,8 +71,7 @@ def _stress(name, seeds, dtype):
     return (Case(f"{name}, seed {seed}", families.draw(name, seed, dtype)) for seed in seeds)
 
 
-STRESS = [*families.FAMILIES, *families.WITH_TOTALS]
-FAMILIES |= {name: functools.partial(_stress, name, range(SEEDS)) for name in STRESS}
+FAMILIES |= {name: functools.partial(_stress, name, range(SEEDS)) for name in families.FAMILIES | families.WITH_TOTALS}
 
 
 @family

@@ -5,16 +5,18 @@ import numpy as np
 import pytest
 import stress_derivatives
 from contract import conditions
-from contract.corpus import STRESS, over_the_corpus
+from contract.corpus import over_the_corpus
 from contract.programs import ARGUMENTS, Gradient, cropped, with_marks
+from families import FAMILIES, WITH_TOTALS
 from precise import Reference
 from stress_derivatives import KINDS, MASSES
 from support import close, inf
 
 from jzot import Status
 
-CORE = [Gradient("flexible", "float32"), Gradient("flexible", "float64"), Gradient("everything", "float64")]
+CORE = [Gradient("flexible", "float32"), Gradient("everything", "float64")]
 OTHERS = [
+    Gradient("flexible", "float64"),
     Gradient("bare", "float32", numbers="cost"),
     Gradient("soft", "float32"),
     Gradient("large_sides", "float64"),
@@ -162,7 +164,9 @@ def with_a_loss_of_any_scale(program, family, index, case):
 
 @pytest.mark.parametrize("program", with_marks(CORE, OTHERS), ids=str)
 def test_a_gradient(program, budget):
-    for families, first in ([*STRESS, "soft"], SEEDS), (["weak_links"], None):
+    # A program with totals is dear to run, and the others meet the families that have none.
+    few = 1 if "totals" in program.layout else SEEDS
+    for families, first in ([*FAMILIES, "soft"], few), (WITH_TOTALS, SEEDS), (["weak_links"], None):
         for family, nans in over_the_corpus(against_the_reference, program, families, first):
             judged = [count for count in nans if count is not None]
             budget(str(program), family, cases=len(nans), stalls=len(nans) - len(judged), nans=sum(judged))

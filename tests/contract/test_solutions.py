@@ -22,7 +22,7 @@ CORE = [
     Program("sides", "float64", "dense", "c-update"),
 ]
 OTHERS = [
-    *(Program(signature, "float32") for signature in ("exact_sources", "soft", "sides", "totals")),
+    *(Program(signature, "float32") for signature in ("soft", "sides", "totals")),
     *(Program(signature, "float64") for signature in ("bare", "large_sides")),
     Program("exact_sources", "float32", "sparse"),
     Program("pairs", "float64", "sparse"),

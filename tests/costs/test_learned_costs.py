@@ -112,6 +112,7 @@ def test_weights_in_a_nested_jit_are_noticed():
         close(solve(problem).objective, dense_solution(cost_fn).objective, 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -184,6 +185,7 @@ def test_a_mutated_flax_module_is_noticed():
         model.layer.kernel[...] *= 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("library", MODELS)
 def test_a_modules_weights_are_leaves_and_it_compiles_once(library, compilations):
     models = [MODELS[library](seed) for seed in range(2)]
@@ -483,6 +485,7 @@ def test_the_gradient_in_narrow_points_adds_up_in_float32(float32):
     close(np.float32(gradient) / expected, 1, 2**-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", ["weights", "points", "operand"])
 def test_other_sums_of_narrow_gradients(float32, where):
     x = jnp.ones(300_000, jnp.bfloat16)

@@ -82,11 +82,13 @@ def test_blocks_reduce_as_the_stored_matrix_does():
     close(gradient(WEIGHTS, MANY, MASSES[0], False), gradient(WEIGHTS, MANY, MASSES[0], True), 1e-8)
 
 
+@pytest.mark.slow
 def test_blocks_make_no_nan_on_the_way():
     with jax.debug_nans(True), jax.disable_jit():
         assert np.isfinite(reduced(WEIGHTS, MANY, MASSES[0])[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("varying", range(3))
 def test_blocks_pass_the_checks_of_shard_map(varying):
     def member(*arguments):
@@ -161,6 +163,7 @@ def test_a_failure_gets_advice_that_can_be_followed():
         jzot.solve(problem, max_iter=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("targets", [150, 10])
 def test_tight_clusters_far_apart_keep_their_distances(targets, float32):
     rng = np.random.default_rng(0)

@@ -46,6 +46,7 @@ def test_a_prior_and_a_mask_per_pair():
         problem.replace(cost=cost)
 
 
+@pytest.mark.slow
 def test_padding_lets_patterns_share_a_batch():
     def padded(problem, filler):
         rows, columns = np.nonzero(np.asarray(problem.allowed))
@@ -107,6 +108,7 @@ def test_memory_is_linear_in_the_pairs_however_uneven_the_rows():
     assert np.isfinite(compiled(values)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [solve, jax.jit(solve, static_argnames="method")], ids=["eager", "jit"])
 def test_donating_a_solution_leaves_the_problem(method):
     problem = in_form(random_problem(), "sparse")

@@ -26,7 +26,9 @@ def right_or_nan(found, expected):
 SINGLE, DOUBLE = Gradient("flexible", "float32"), Gradient("flexible", "float64")
 
 
-@pytest.mark.parametrize(("program", "sharpest"), [(SINGLE, 0.2), (DOUBLE, 0.05)], ids=str)
+@pytest.mark.parametrize(
+    ("program", "sharpest"), [(SINGLE, 0.2), pytest.param(DOUBLE, 0.05, marks=pytest.mark.slow)], ids=str
+)
 def test_mass_crosses_a_weak_link_whole(program, sharpest):
     for epsilon in (1.0, 0.2, 0.1, 0.07, 0.05, 0.03, 0.01, 1e-3):
         problem = small(SWAP, [0.5, 0.5], [0.5, 0.5], epsilon=epsilon, gamma=inf)

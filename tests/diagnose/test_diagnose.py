@@ -86,6 +86,7 @@ def least_and_most(mass, gamma, floor, capacity):
     return least * (mass > 0), most * (mass > 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [lambda problem: problem, as_sparse], ids=["dense", "sparse"])
 def test_limits_against_linear_programs(form):
     rng, outcomes = np.random.default_rng(1), set()

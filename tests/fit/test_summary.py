@@ -368,6 +368,7 @@ def test_forced_pairs_follow_the_masses_and_not_the_flows():
     assert batch.pair_count == 16 and batch.forced_zero[-1].tolist() == [1, 1, 3]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"errors": "robust"}, {"clusters": ((0, 1), (2, 3))}])
 def test_a_sandwich_with_no_residuals_warns(options):
     flows = np.array([[12.0, 10], [9, 11]])

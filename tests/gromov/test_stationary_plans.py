@@ -71,6 +71,7 @@ def test_plans_that_are_nearly_permutations(kind):
         assert unsettled(problem, gromov_wasserstein(problem, *costs), *costs) < 2e-9
 
 
+@pytest.mark.slow
 @quietly
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("gammas", GAMMAS)
@@ -84,6 +85,7 @@ def test_the_objective_never_rises(kind, gammas):
         assert solution.converged or (solution.status == Status.MAX_ITER and solution.iterations == rounds)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tol", [1e-3, 1e-5, 1e-9])
 @pytest.mark.parametrize("shape", [ring, lambda size: distances(np.arange(size)[:, None])], ids=["rings", "lines"])
 def test_the_default_start_leaves_a_saddle(shape, tol):
@@ -302,6 +304,7 @@ def test_a_float32_batch_with_progress_and_bad_members():
     assert seen[-1][1] == np.nanmax(batch.residual) < seen[0][1]
 
 
+@pytest.mark.slow
 def test_a_start_at_a_saddle_is_left():
     problem = problem_of(source=np.r_[np.ones(N), 0, 0] / N, target=np.ones(N) / N, epsilon=0.01)
     costs, product = (np.pad(ring(N), (0, 2)), ring(N)), np.outer(problem.source, problem.target)

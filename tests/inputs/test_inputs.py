@@ -64,6 +64,7 @@ def test_the_widest_float_decides(cost, masses, expected):
     close(solution.plan, clean(), 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mask", [[1, 0, 1], [[1.0, 0, 1]], [[1, 0, 1], [0, 1, 1], [1, 1, 0]], [[1], [1], [1]], True])
 def test_masks_and_priors_broadcast(mask):
     expected = solve(small(np.where(mask, COST, inf), SOURCE, TARGET)).plan

@@ -1,6 +1,7 @@
 """The files of a release's pickles: one for each version of JAX, with a part for each dtype."""
 
 import functools
+import itertools
 import pathlib
 import pickle
 
@@ -8,11 +9,7 @@ import jax
 import pytest
 
 VERSION = "_".join(jax.__version__.split(".")[:2])
-PARTS = [
-    pytest.param((version, dtype), marks=() if (version, dtype) == ("0_10", "float32") else pytest.mark.slow)
-    for version in ("0_10", "0_12")
-    for dtype in ("float32", "float64")
-]
+PARTS = list(itertools.product(["0_10", "0_12"], ["float32", "float64"]))
 
 
 @functools.cache

@@ -41,6 +41,7 @@ def test_an_opening_that_ends_far_off_leads_straight_to_annealing():
     assert residuals[6] > 0.25 and min(residual for sweeps, residual in residuals.items() if sweeps < 18) < 0.05
 
 
+@pytest.mark.slow
 def test_the_accuracy_of_a_gradient_follows_tol():
     given = everyday("minibatch", shrink=3)
     weights = np.random.default_rng(0).normal(size=given["cost"].shape)

@@ -57,6 +57,7 @@ def test_a_warm_start_from_elsewhere_is_harmless(gamma):
         close(solve(problem, init=init).plan, solve(problem).plan, 1e-7)
 
 
+@pytest.mark.slow
 def test_a_small_capacity_that_binds_is_filled():
     """A start far below the capacity has a tiny residual, and breaks no limit."""
     problem = small([[0, 0], [1, 0]], [1, 1], [1, 1], gamma=0, capacity=[inf, 1e-12])
@@ -79,6 +80,7 @@ def test_an_impossible_tolerance_stalls_early_and_is_told():
     assert solution.status == Status.STALLED and solution.iterations < 300 and solution.residual < 1e-14
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("skew", [0, 4])
 def test_a_tall_problem_takes_few_sweeps(skew):
     arguments = workloads.charging(16_000, 20, 0.01, 100.0)

@@ -9,6 +9,7 @@ from support import BASE_PLAN, base, close, inf, random_problem, small, violatio
 from jzot import solve
 
 
+@pytest.mark.slow
 class TestVariants(chex.TestCase):
     @chex.variants(with_jit=True, without_jit=True)
     def test_the_plan(self):

@@ -86,6 +86,7 @@ def unlimited(problem):
     return problem.replace(**{name: np.full(getattr(problem, name).shape, float(x)) for name, x in none.items()})
 
 
+@pytest.mark.slow
 def test_a_capacity_of_0_empties_its_group():
     problem = with_bounds(unlimited(overlapping(source_gamma=1)), 1, capacity=[0.0, 9, 9])
     problem = with_bounds(problem, 0, floor=[-inf] * 3, capacity=[inf] * 3)
@@ -119,6 +120,7 @@ def test_a_plan_that_is_cut_short_keeps_its_rows_and_its_pairs_limits(max_iter):
     close(solution.plan.sum(1), problem.source, 1e-10)
 
 
+@pytest.mark.slow
 def test_warm_starts():
     problem = overlapping().replace(epsilon=0.01)
     first, nearby = solve(problem), problem.replace(cost=1.001 * problem.cost)

@@ -102,6 +102,7 @@ def test_squared_distance_is_one_matrix_product_at_full_precision():
     assert text.count("dot_general") == text.count("[HIGHEST, HIGHEST]") == 1 and "7x5x6" not in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cost_fn", "indexes"),
     [
@@ -120,6 +121,7 @@ def test_sums_of_a_few_coordinates_keep_their_value(cost_fn, indexes):
     assert bool(re.search("reduce.*7x5x3", mean.lower(x).as_text())) == indexes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_cost_scale_reads_allowed_pairs_only(form):
     problem = random_problem(prior=None, cost=RNG.normal(size=(7, 5)))
