@@ -17,18 +17,7 @@ import jzot
 
 ROOT = pathlib.Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-QUICK_PAGES = (
-    "README",
-    "api",
-    "architecture",
-    "benchmarks",
-    "fitting",
-    "gallery",
-    "index",
-    "inputs",
-    "problem",
-    "testing",
-)
+QUICK_PAGES = "README", "api", "benchmarks", "gallery", "index", "problem", "testing"
 PUBLIC = [*jzot.__all__, *(f"plot.{name}" for name in jzot.plot.__all__), "Problem.replace", "Problem.labelled"]
 
 

@@ -27,11 +27,11 @@ def gradient(arguments, weights, kind):
     return jax.grad(loss, has_aux=True, allow_int=True)({name: arguments[name] for name in names if name in arguments})
 
 
-def loss_weights(arguments, kind, seed):
+def loss_weights(arguments, kind, seed, with_totals):
     """Those of the plan and of the target potential."""
     rng, dtype = np.random.default_rng(seed), arguments["cost"].dtype
     on_plan, on_potential = (rng.normal(size=np.shape(arguments[name])).astype(dtype) for name in ("cost", "target"))
-    if arguments.get("totals"):  # then only differences within a component have one right derivative
+    if with_totals:  # then only differences within a component have one right derivative
         components = target_components(arguments)
         on_potential -= (np.bincount(components, on_potential) / np.bincount(components))[components]
     return (0, on_potential) if kind == "potential in cost" else (on_plan, 0)
@@ -44,17 +44,13 @@ def target_components(arguments):
 
 def verdict(arguments, kind, found, expected, solution):
     """It is "right", "NaN" if some entries are and the others are right, or "wrong"."""
-    found = dict(found)
+    found, expected = dict(found), dict(expected)
     for index, total in enumerate(found.pop("totals", ())):
-        found |= {f"totals[{index}].{name}": total[name] for name in ("floor", "capacity")}
-    for name in (name for name in found if name.endswith("].floor")):
-        # An exact bound can only move as both at once.
-        total, other = arguments["totals"][int(name[7:-7])], name.replace("floor", "capacity")
-        found, expected = (
-            each | {name: each[name] + np.where(exact, each[other], 0), other: np.where(exact, 0, each[other])}
-            for each in (found, expected)
-            for exact in [total["floor"] == total["capacity"]]
-        )
+        floor, capacity, given = f"totals[{index}].floor", f"totals[{index}].capacity", arguments["totals"][index]
+        found |= {floor: total["floor"], capacity: total["capacity"]}
+        for each in (found, expected):  # an exact bound can only move as both at once
+            exact, both = given["floor"] == given["capacity"], each[floor] + each[capacity]
+            each[floor], each[capacity] = np.where(exact, both, each[floor]), np.where(exact, both, each[capacity])
     found, expected = (np.concatenate([np.ravel(each[name]) for name in found]) for each in (found, expected))
     # A gradient that is next to 0 is measured by what `tol` leaves of its natural size.
     size = solution.source_marginal.max() / arguments["epsilon"] if kind == "plan in cost" else 1
@@ -66,7 +62,7 @@ def verdict(arguments, kind, found, expected, solution):
 def verdicts(arguments, seed, kinds):
     reference = None
     for kind in kinds:
-        weights = loss_weights(arguments, kind, seed)
+        weights = loss_weights(arguments, kind, seed, "totals" in arguments)
         found, solution = gradient(arguments, sum(weights), kind)
         reference = reference or Reference(arguments, solution)
         yield verdict(arguments, kind, found, reference.gradient(*weights), solution)

@@ -1,4 +1,4 @@
-"""The few programs on which the corpus runs. They are compiled as users' are, with XLA's optimiser on.
+"""The programs on which the corpus runs, and which other tests borrow. They are compiled with XLA's optimiser on.
 
 A program takes any case that fits it: a smaller one is padded with masses of 0, and an argument that it lacks is given
 a value that has no effect. An absent limit and an infinite one trace differently, so there are several signatures.
@@ -55,6 +55,7 @@ SIGNATURES = {
     "one_capacity": (SIDES | {"pair_capacity": ""}, SMALL),
     "lines": (SIDES | {"pair_floor": "", "pair_capacity": "", "totals": IN_LINES}, MEDIUM),
 }
+TOLERANCE = {"float32": 1e-5, "float64": 1e-9}
 SOFT_GAMMA = 100.0  # one that is known while tracing makes a leaner program
 FIELDS = "plan", "objective", "transport_cost", "source_marginal", "target_marginal", "totals"
 POTENTIALS = "source_potential", "target_potential", "total_potentials"
@@ -191,7 +192,6 @@ class Gradient(Program):
             return jax.device_get(_PULL_BACK[self.dtype](self, padded, weights, *self._options(tol, max_iter)))
 
 
-TOLERANCE = {"float32": 1e-5, "float64": 1e-9}
 _solve = optimised(Program._solve, static_argnums=0)
 
 
@@ -200,12 +200,10 @@ def _pull_back(program, padded, cotangents, *options):
         solution = program._solve(padded | varied, *options)
         return {name: getattr(solution, name) for name in program.fields}, solution
 
-    _, pull_back, solution = jax.vjp(
-        fields, padded if program.numbers == "all" else {"cost": padded["cost"]}, has_aux=True
-    )
-    return solution, jax.tree.map(
-        lambda x: np.zeros(x.shape) if x.dtype == jax.dtypes.float0 else x, pull_back(cotangents)[0]
-    )
+    varied = padded if program.numbers == "all" else {"cost": padded["cost"]}
+    _, pull_back, solution = jax.vjp(fields, varied, has_aux=True)
+    (gradient,) = pull_back(cotangents)
+    return solution, jax.tree.map(lambda x: np.zeros(x.shape) if x.dtype == jax.dtypes.float0 else x, gradient)
 
 
 # In float64 the optimiser takes up to a minute over one of these, and what they check is the formulas.

@@ -1,5 +1,7 @@
 """The contract for a gradient: right or NaN on hard cases, and right in every field and number on mild ones."""
 
+import operator
+
 import jax
 import numpy as np
 import pytest
@@ -33,28 +35,32 @@ OTHERS = [
     Gradient("lines", "float64", "pairwise"),
 ]
 SEEDS = 4  # of each family, since the reference is slow
+BOUNDS = "floor", "capacity"
 REFERENCES = {}
 
 
 def as_the_case(gradient, arguments):
-    """Cropped to the arguments that the case has."""
-
-    def crop(found, given):
-        return found[tuple(map(slice, np.shape(given)))] if found.ndim else found
-
-    shape = arguments["cost"].shape
-    sizes = {name: np.empty([shape["mn".index(axis)] for axis in ARGUMENTS[name][0]]) for name in ARGUMENTS}
-    found = {name: crop(value, sizes[name]) for name, value in gradient.items() if name in sizes}
+    """Without its padding."""
+    sizes = dict(zip("mn", arguments["cost"].shape, strict=True))
+    found = {
+        name: value[tuple(slice(sizes[axis]) for axis in ARGUMENTS[name][0][: value.ndim])]
+        for name, value in gradient.items()
+        if name != "totals"
+    }
     pairs = zip(gradient.get("totals", ()), arguments.get("totals", ()), strict=False)
-    return found | {"totals": [{x: crop(total[x], given[x]) for x in ("floor", "capacity")} for total, given in pairs]}
+    return found | {"totals": [{x: total[x][: len(given[x])] for x in BOUNDS} for total, given in pairs]}
+
+
+def waves(array):
+    """Weights of its shape, with no pattern that errors could share."""
+    return np.cos(np.arange(array.size)).reshape(array.shape)
 
 
 def against_the_reference(program, family, index, case):
     """The number of its gradients that have a NaN."""
     arguments, padded, verdicts = case.arguments, program.padded(case.arguments), []
     for kind in KINDS if program.numbers == "all" else KINDS[:1]:
-        joint = {"totals": True} if "totals" in program.layout else {}
-        weights = stress_derivatives.loss_weights(arguments | joint, kind, index)
+        weights = stress_derivatives.loss_weights(arguments, kind, index, "totals" in program.layout)
         name = "target_potential" if kind == "potential in cost" else "plan"
         solution, gradient = program.pull_back(padded, {name: sum(weights)})
         if not solution.converged:
@@ -72,32 +78,23 @@ def against_the_reference(program, family, index, case):
 
 
 def directions(padded, full):
-    """A random change of each number. The masses of a balanced problem, and the bounds of a total, move together."""
-    rng, zeros = np.random.default_rng(0), jax.tree.map(lambda array: np.zeros(np.shape(array)), padded)
+    """A change of each number. The masses of a balanced problem move together, and so do the bounds of a total."""
+    zeros = jax.tree.map(lambda array: np.zeros(np.shape(array)), padded)
 
-    def change(value, noise=None):
-        return np.where(np.isfinite(value), value, 0) * (rng.normal(size=value.shape) if noise is None else noise) / 4
+    def change(value):
+        return np.where(np.isfinite(value), value, 0) * waves(value) / 4
 
     changes = {name: change(value) for name, value in padded.items() if name not in ("allowed", "totals")}
-    if all(
-        (full[gamma][full[side] > 0] == inf).all() for side, gamma in (("source", "source_gamma"), ("target", "gamma"))
-    ):
+    gammas = np.r_[full["source_gamma"][full["source"] > 0], full["gamma"][full["target"] > 0]]
+    if (gammas == inf).all():
         flows = np.zeros(padded["cost"].shape)
-        flows[tuple(map(slice, full["cost"].shape))] = full["allowed"] * rng.normal(size=full["cost"].shape) / 10
+        flows[tuple(map(slice, full["cost"].shape))] = full["allowed"] * waves(full["cost"]) / 10
         del changes["source"], changes["target"]
         yield "masses", zeros | {"source": flows.sum(1), "target": flows.sum(0)}
     yield from ((name, zeros | {name: direction}) for name, direction in changes.items() if direction.any())
-    for names in (["weights"], ["floor", "capacity"]) * bool(full["totals"]):
-        totals = [
-            zero
-            | {
-                name: change(total[name], np.cos(np.arange(total[name].size)).reshape(total[name].shape))
-                for name in names
-                if name in total
-            }
-            for total, zero in zip(padded["totals"], zeros["totals"], strict=True)
-        ]
-        yield " and ".join(names), zeros | {"totals": totals}
+    for names in [{"weights"}, set(BOUNDS)] if full["totals"] else ():
+        moved = [{name: change(total[name]) for name in names & total.keys()} for total in padded["totals"]]
+        yield names, zeros | {"totals": list(map(operator.or_, zeros["totals"], moved))}
 
 
 def against_differences(program, family, index, case):
@@ -112,7 +109,7 @@ def against_differences(program, family, index, case):
     fields = [name for name in program.fields if not (shifts and "potential" in name)]
 
     def weigh(values):
-        return np.where(np.isfinite(values), np.cos(np.arange(values.size)).reshape(values.shape), 0) / values.size**0.5
+        return np.where(np.isfinite(values), waves(values), 0) / values.size**0.5
 
     weights = {name: jax.tree.map(weigh, getattr(solution, name)) for name in fields}
     weights = {name: each for name, each in weights.items() if jax.tree.leaves(each)}
@@ -150,16 +147,14 @@ def without_an_optimum(program, family, index, case):
 
 
 def with_a_loss_of_any_scale(program, family, index, case):
-    padded, weights = program.padded(case.arguments), np.random.default_rng(0).normal(size=case.arguments["cost"].shape)
-    tiny, usual, huge = (
-        np.float64(program.pull_back(padded, {"plan": scale * weights})[1]["cost"]) / scale
-        for scale in (1e-25, 1, 1e25)
-    )
-    close(
-        (tiny, huge),
-        (usual, usual),
-        1e-3 * abs(usual).max() + 1e-5 * case.arguments["source"].max() / case.arguments["epsilon"],
-    )
+    arguments, padded = case.arguments, program.padded(case.arguments)
+    weights = np.random.default_rng(0).normal(size=arguments["cost"].shape)
+
+    def gradient(scale):
+        return np.float64(program.pull_back(padded, {"plan": scale * weights})[1]["cost"]) / scale
+
+    usual, natural_size = gradient(1), arguments["source"].max() / arguments["epsilon"]
+    close((gradient(1e-25), gradient(1e25)), (usual, usual), 1e-3 * abs(usual).max() + 1e-5 * natural_size)
 
 
 @pytest.mark.parametrize("program", with_marks(CORE, OTHERS), ids=str)
@@ -174,6 +169,5 @@ def test_a_gradient(program, budget):
     if program.dtype == "float64":
         budget(str(program), "mild", cases=len(dict(over_the_corpus(against_differences, program, ["mild"]))["mild"]))
     else:
-        assert dict(
-            over_the_corpus(with_a_loss_of_any_scale, program, ["many_decades", "tied_costs", "clouds", "soft"], 8)
-        )
+        sharp = ["many_decades", "tied_costs", "clouds", "soft"]
+        assert dict(over_the_corpus(with_a_loss_of_any_scale, program, sharp, 8))

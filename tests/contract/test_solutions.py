@@ -51,9 +51,8 @@ def check_any_plan(full, solution, tol, eps):
     assert (plan >= full["pair_floor"]).all() and (plan <= full["pair_capacity"]).all()
     # The sums are computed apart from the plan's entries, so each has its own rounding of the exponent.
     exponents = np.r_[solution.source_potential, solution.target_potential, full["cost"][plan > 0]] / full["epsilon"]
-    rounding = min(
-        4 * eps * (25 + abs(exponents[np.isfinite(exponents)]).max(initial=0)), 100 * tol if solution.converged else 1
-    )
+    rounding = 4 * eps * (25 + abs(exponents[np.isfinite(exponents)]).max(initial=0))
+    rounding = min(rounding, 100 * tol if solution.converged else 1)
     for marginal, sums in ((solution.source_marginal, plan.sum(1)), (solution.target_marginal, plan.sum(0))):
         np.testing.assert_allclose(marginal, sums, rounding, rounding * plan.mean())
     for total, sums in zip(full["totals"], solution.totals, strict=True):
@@ -63,11 +62,7 @@ def check_any_plan(full, solution, tol, eps):
 def check_optimum(arguments, full, solution, tol, eps):
     slack, plan = tol + 20 * eps, np.asarray(solution.plan, float)  # the plan's entries are rounded too
     form, marginals, worst = conditions.kkt_errors(full, solution)
-    assert form <= slack and marginals <= solution.residual + 20 * eps and worst <= 100 * slack, (
-        form,
-        marginals,
-        worst,
-    )
+    assert form <= slack and marginals <= solution.residual + 20 * eps and worst <= 100 * slack
     assert solution.residual <= tol
     spent = np.where(plan > 0, arguments["cost"], 0) * plan
     assert abs(solution.transport_cost - spent.sum()) <= 100 * eps * abs(spent).sum()

@@ -19,7 +19,7 @@ FINITE = small([[0, 1, 2], [1, 0, 2], [4, 3, 0]], [0.2, 0.3, 0.5], [0.4, 0.4, 0.
             "gamma": 0,
             "source": [0, 0.5, 0.5],
             "prior": [1, 2, 3],
-            "source_gamma": 2,
+            "source_gamma": [np.inf, 2, 2],
             "capacity": [0.3, np.inf, 1],
             "floor": [0, 0.5, 0],
         },

@@ -53,12 +53,8 @@ def test_the_gradient_of_a_batch(float32):
     for index, member in enumerate(problems[: len(MEMBERS)]):
         same, solo = np.s_[index + 10 :: len(MEMBERS)], solved(member)
         gradient = gradient_of(member, Gradient("flexible", "float32"), plan=solo.plan, objective=1)[0]["cost"][:7, :5]
-        for found, expected in (
-            (solutions.plan, solo.plan),
-            (solutions.objective, solo.objective),
-            (gradients, gradient),
-        ):
-            close(found[same] - np.asarray(expected), 0, 1e-3 * abs(expected).max())
+        close((solutions.plan[same] - np.asarray(solo.plan), solutions.objective[same] - solo.objective), (0, 0), 1e-3)
+        close(gradients[same] - gradient, 0, abs(gradient).max() / 100)  # as the manual promises
         assert (solutions.iterations[same] <= 1.25 * solo.iterations).all()
 
 
@@ -100,7 +96,9 @@ def test_members_that_share_a_cost_share_a_kernel():
     targets[1, :20], targets[2, ::2] = 0, 1e-100
 
     def without_its_plan(target):
-        return dataclasses.replace(solve(problem.replace(target=target)), plan=None)
+        return dataclasses.replace(
+            solve(problem.replace(target=target)), plan=None, transport_cost=None, objective=None
+        )
 
     run = jax.jit(jax.vmap(without_its_plan)).lower(targets).compile()
     assert run.memory_analysis().temp_size_in_bytes < len(targets) * problem.cost.nbytes / 2
