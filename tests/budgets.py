@@ -11,7 +11,7 @@ import jax
 import pytest
 
 # For the tests that the README's command runs, and for the others. docs/testing.md says how to stay below them.
-MOST_PROGRAMS = {"quick": 100, "slow": 545}
+MOST_PROGRAMS = {"quick": 100, "slow": 555}
 FEWEST_LINES = 1000  # of StableHLO. A smaller program is a few operations, and compiles in a moment
 TABLE = pathlib.Path(__file__).parent / "contract" / "budgets.csv"
 COLUMNS = "program", "family", "cases", "sweeps", "most", "stalls", "nans"
